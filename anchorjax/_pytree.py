@@ -1,0 +1,115 @@
+"""Frozen dataclasses that are pytrees, and functions as pytree children."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias, dataclass_transform
+
+import jax
+import numpy as np
+
+PyTree: TypeAlias = Any
+# A number, a 0-d array or, until a driver unpacks it, `over` a batch of them.
+Scalar: TypeAlias = Any
+
+
+def static(**kwargs: Any) -> Any:
+    """Declare a field that is hashed into the compiled program, not traced."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Node:
+    """A frozen dataclass whose fields, unless `static`, are pytree children.
+
+    JAX rebuilds nodes from tracers and placeholders, so input checks belong in the
+    function that makes the node, never in the class.
+    """
+
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=kw_only)(cls)
+        fields = _fields(cls)
+        jax.tree_util.register_dataclass(
+            cls,
+            data_fields=[f.name for f in fields if not f.metadata.get("static")],
+            meta_fields=[f.name for f in fields if f.metadata.get("static")],
+        )
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __repr__(self) -> str:
+        values = {f.name: getattr(self, f.name) for f in _fields(type(self))}
+        return describe(type(self).__name__, values)
+
+
+def _fields(cls: Any) -> list[dataclasses.Field]:
+    """A class's own fields first, so batch axes follow the constructor's order."""
+    names = [name for base in cls.__mro__ for name in inspect.get_annotations(base)]
+    return sorted(dataclasses.fields(cls), key=lambda f: names.index(f.name))
+
+
+def describe(title: str, values: dict[str, Any]) -> str:
+    """A one-line repr: scalars by value, larger arrays by dtype and shape."""
+    shown = (f"{k}={_summary(v)}" for k, v in values.items() if v is not None)
+    return f"{title}({', '.join(shown)})"
+
+
+def _summary(value: Any) -> str:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        if value.shape == () and not isinstance(value, jax.core.Tracer):
+            item = value.item()
+            return f"{item:.6g}" if isinstance(item, float) else str(item)
+        return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+    if type(value) in (tuple, list):
+        return f"({', '.join(map(_summary, value))})"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{k}: {_summary(v)}' for k, v in value.items())}}}"
+    return repr(value)
+
+
+class _Function:
+    """A plain function as a leafless pytree, so that `jit` keys on the function."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+    def __hash__(self) -> int:
+        try:
+            return hash(self.function)
+        except TypeError:  # a callable object that holds arrays, say
+            return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Function):
+            return False
+        # Each look-up of a bound method makes a new object, equal to the last.
+        return self.function is other.function or (
+            inspect.ismethod(self.function) and self.function == other.function
+        )
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+
+jax.tree_util.register_static(_Function)
+
+
+def as_callable(name: str, function: Any) -> Callable[..., Any]:
+    """`function` as a pytree: its arrays, if it has any, traced and the rest static."""
+    if not callable(function):
+        raise TypeError(
+            f"`{name}` must be a function, but it is a {type(function).__name__}. "
+            "Pass the function itself, not its value."
+        )
+    if all(map(is_numeric, jax.tree.leaves(function))):
+        return function
+    return _Function(function)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether JAX can trace `leaf`."""
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)

@@ -1,0 +1,98 @@
+"""The linear maps behind the matrix forms: one interface for every storage."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._inputs import as_array
+from anchorjax._over import map_over
+from anchorjax._pytree import Node
+
+
+class Matrix(Node):
+    """A real m x n matrix that is used only through these methods."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, n), without any batch axes that lead the arrays."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        raise NotImplementedError
+
+    def matvec(self, y: jax.Array) -> jax.Array:
+        """A y."""
+        raise NotImplementedError
+
+    def rmatvec(self, x: jax.Array) -> jax.Array:
+        """Aᵀ x."""
+        raise NotImplementedError
+
+    def scaled(self, rows: jax.Array, columns: jax.Array) -> "Matrix":
+        """diag(rows) A diag(columns)."""
+        raise NotImplementedError
+
+    def map_entries(self, function: Callable[[jax.Array], jax.Array]) -> "Matrix":
+        """Apply an elementwise function that maps 0 to 0."""
+        raise NotImplementedError
+
+    def largest_entries(self) -> tuple[jax.Array, jax.Array]:
+        """The largest magnitude in each row and in each column; 0 where empty."""
+        raise NotImplementedError
+
+    def entry_range(self) -> tuple[jax.Array, jax.Array]:
+        """The least and the greatest entry, zeros that are not stored included."""
+        raise NotImplementedError
+
+
+class Dense(Matrix):
+    """A plain array. Accelerators would round its products unless told not to."""
+
+    array: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[-2], self.array.shape[-1]
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.array.dtype
+
+    def matvec(self, y: jax.Array) -> jax.Array:
+        return product(self.array, y)
+
+    def rmatvec(self, x: jax.Array) -> jax.Array:
+        return product(x, self.array)
+
+    def scaled(self, rows: jax.Array, columns: jax.Array) -> "Dense":
+        return Dense(rows[:, None] * self.array * columns[None, :])
+
+    def map_entries(self, function: Callable[[jax.Array], jax.Array]) -> "Dense":
+        return Dense(function(self.array))
+
+    def largest_entries(self) -> tuple[jax.Array, jax.Array]:
+        magnitude = jnp.abs(self.array)
+        return magnitude.max(axis=1, initial=0), magnitude.max(axis=0, initial=0)
+
+    def entry_range(self) -> tuple[jax.Array, jax.Array]:
+        return self.array.min(), self.array.max()
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`left @ right` at full precision, in the wider of the two dtypes."""
+    dtype = max(left.dtype, right.dtype, key=lambda dtype: dtype.itemsize)
+    return jnp.matmul(left.astype(dtype), right.astype(dtype), precision="highest")
+
+
+def as_matrix(name: str, matrix: Any) -> Any:
+    """A `Matrix`, inside whatever `over` markers `matrix` has."""
+    return map_over(lambda array, _: Dense(array), as_array(name, matrix, ndim=2))
+
+
+def matrix_shape(matrix: Any) -> tuple[int, int]:
+    """The shape of what `as_matrix` returned."""
+    is_matrix = lambda node: isinstance(node, Matrix)
+    return jax.tree.leaves(matrix, is_leaf=is_matrix)[0].shape

@@ -1,0 +1,47 @@
+"""Settings and fixtures for the tests and for the examples in docstrings."""
+
+import os
+from pathlib import Path
+
+# Set before JAX starts: several devices for the sharding tests, and quick compilation,
+# since the tests spend their time compiling small programs rather than running them.
+os.environ["XLA_FLAGS"] = " ".join(
+    [
+        "--xla_force_host_platform_device_count=4",
+        "--xla_backend_optimization_level=0",
+        os.environ.get("XLA_FLAGS", ""),
+    ]
+)
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import anchorjax as ax
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _precision_and_names(request, doctest_namespace):
+    """Tests run with x64 on; docstring examples run as they do for a new user."""
+    doctest_namespace.update(ax=ax, jax=jax, jnp=jnp, np=np)
+    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Each precision in turn, as JAX's default float."""
+    with jax.enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)
+
+
+@pytest.fixture
+def data_folder():
+    if "ANCHORJAX_DATA" not in os.environ:
+        pytest.skip("ANCHORJAX_DATA does not name a folder of outside problems")
+    return Path(os.environ["ANCHORJAX_DATA"])
