@@ -3,10 +3,35 @@
 from typing import Any
 
 import jax
+import numpy as np
 
-from anchorjax._over import is_over
+from anchorjax._inputs import as_point, conform
+from anchorjax._over import is_over, map_over
 from anchorjax._pytree import Node, PyTree, as_callable
-from anchorjax.prox._base import Prox, split
+from anchorjax._vector import Vector
+from anchorjax.prox._base import Prox, ProxNode, as_step_size, refuse_over
+from anchorjax.prox._parameters import as_parameter, is_traced, split, spread
+
+
+def _as_prox(name: str, prox: Any) -> Any:
+    if getattr(prox, "__module__", "").startswith("anchorjax.prox") and not isinstance(
+        prox, Node
+    ):
+        raise TypeError(
+            f"`{name}` holds the function that makes a prox, not a prox. Call it: "
+            f"ax.prox.{prox.__name__}(...)."
+        )
+    return map_over(lambda f, _: None if f is None else as_callable(name, f), prox)
+
+
+def _call(name: str, prox: Prox | None, z: PyTree, step_size: PyTree) -> PyTree:
+    """Call what may be None, or a user's function whose output needs checking."""
+    if not jax.tree.leaves(z):
+        return z
+    if isinstance(prox, ProxNode | Product):
+        return prox(z, step_size)
+    z = as_point("z", z)
+    return z if prox is None else conform(name, prox(z, step_size), z)
 
 
 def _is_factor(node: Any) -> bool:
@@ -16,15 +41,97 @@ def _is_factor(node: Any) -> bool:
 class Product(Node):
     proxes: PyTree
 
-    def __call__(self, z: PyTree, step_size: Any = 1.0) -> PyTree:
+    def __call__(self, z: PyTree, step_size: PyTree = 1.0) -> PyTree:
+        refuse_over((self, z, step_size))
         proxes, structure = jax.tree.flatten(self.proxes, is_leaf=_is_factor)
+        parts, step_size = split("proxes", structure, z), as_step_size(step_size)
+        if jax.tree_util.all_leaves([step_size]):
+            steps = [step_size] * len(proxes)
+        else:
+            steps = split("proxes", structure, step_size, of="step_size")
         return structure.unflatten(
-            part if prox is None else prox(part, step_size)
-            for prox, part in zip(proxes, split("proxes", structure, z), strict=True)
+            _call("proxes", *factor)
+            for factor in zip(proxes, parts, steps, strict=True)
         )
 
 
 def product(proxes: PyTree) -> Prox:
-    """Apply one prox to each part of z."""
-    convert = lambda p: p if p is None or is_over(p) else as_callable("proxes", p)
+    """The prox of f₁(u₁) + f₂(u₂) + …, which applies one prox to each part of z.
+
+    `step_size` is shared, or is a pytree with one part for each prox.
+
+    Args:
+        proxes: A pytree prefix of z that holds proxes, plain functions
+            `prox(z, step_size)`, or None for a part that is left as it is.
+
+    Example:
+        >>> prox = ax.prox.product((ax.prox.simplex(), None))
+        >>> print(*prox(([1.5, 2.0], [3.0, 4.0])))
+        [0.25 0.75] [3. 4.]
+    """
+    convert = lambda prox: _as_prox("proxes", prox)
     return Product(jax.tree.map(convert, proxes, is_leaf=_is_factor))
+
+
+class Conjugate(ProxNode):
+    prox: Prox | None
+
+    takes_array_step = True  # if `prox` does, which it checks itself
+
+    def apply(self, z: PyTree, step_size: PyTree) -> PyTree:
+        if not is_traced(step_size) and not all(
+            np.all(np.asarray(leaf)) for leaf in jax.tree.leaves(step_size)
+        ):
+            raise ValueError(
+                "`step_size` is 0, but a conjugate divides by it. Pass a positive one."
+            )
+        point, step = Vector(z), Vector(spread("step_size", step_size, z, default=1))
+        reciprocal = jax.tree.map(lambda leaf: 1 / leaf, step_size)
+        dual = _call("prox", self.prox, (point / step).tree, reciprocal)
+        # Where the prox left z / step alone, this is exactly 0; z − step * dual is not.
+        return (step * (point / step - Vector(dual))).tree
+
+
+def conjugate(prox: Prox | None) -> Prox:
+    """The prox of the convex conjugate f*, given that of f.
+
+    By Moreau's identity it is z − step_size prox(z / step_size, 1 / step_size). The
+    subtraction leaves a rounding error relative to z, so prefer a direct form, such
+    as `box` for the conjugate of `l1`, where a constraint must hold exactly.
+
+    Args:
+        prox: The prox of f; None for f = 0.
+
+    Example:
+        >>> print(ax.prox.conjugate(ax.prox.l1())([3.0, -0.5]))
+        [ 1.  -0.5]
+    """
+    return Conjugate(_as_prox("prox", prox))
+
+
+class AddLinear(ProxNode):
+    prox: Prox | None
+    coefficient: PyTree
+
+    takes_array_step = True  # if `prox` does, which it checks itself
+
+    def apply(self, z: PyTree, step_size: PyTree) -> PyTree:
+        step = Vector(spread("step_size", step_size, z, default=1))
+        coefficient = Vector(spread("coefficient", self.coefficient, z))
+        shifted = Vector(z) - step * coefficient
+        return _call("prox", self.prox, shifted.tree, step_size)
+
+
+def add_linear(prox: Prox | None, coefficient: PyTree) -> Prox:
+    """The prox of f(u) + ⟨coefficient, u⟩: prox(z − step_size coefficient, step_size).
+
+    Args:
+        prox: The prox of f; None for f = 0.
+        coefficient: A number, an array that broadcasts, or a pytree prefix of z made
+            of those, in which None stands for zeros.
+
+    Example:
+        >>> print(ax.prox.add_linear(ax.prox.nonnegative(), [1, 4])([3.0, 3.0]))
+        [2. 0.]
+    """
+    return AddLinear(_as_prox("prox", prox), as_parameter("coefficient", coefficient))

@@ -1,10 +1,13 @@
 """Projections onto the simplex and the l1 ball, by a threshold and without sorting."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from anchorjax._pytree import PyTree, Scalar
-from anchorjax.prox._base import Prox, ProxNode, as_size, flatten
+from anchorjax.prox._base import Prox, ProxNode, flatten
+from anchorjax.prox._parameters import as_number
 
 
 class Simplex(ProxNode):
@@ -12,32 +15,109 @@ class Simplex(ProxNode):
 
     def apply(self, z: PyTree, step_size: PyTree) -> PyTree:
         vector, unflatten = flatten(z)
+        if vector.size == 0:
+            raise ValueError("`z` is empty, but a simplex needs at least one entry.")
         return unflatten(_project(vector, jnp.asarray(self.total, vector.dtype)))
 
 
 def simplex(total: Scalar = 1.0) -> Prox:
-    """Project onto {u : u ≥ 0, Σ u = total}."""
-    return Simplex(as_size("total", total))
+    """Project onto the simplex {u : u ≥ 0, Σ u = total}.
+
+    The answer is max(z − τ, 0). The threshold τ is found exactly, in a few passes
+    over z, by Michelot's iteration (J. Optim. Theory Appl. 50, 1986).
+
+    The set is joint: all entries of all leaves make one simplex. Use `product` for
+    one simplex a leaf. An entry of −inf gets no mass; NaN or +inf makes all NaN.
+
+    Args:
+        total: The sum of the entries, at least 0.
+
+    Example:
+        >>> print(ax.prox.simplex()([1.5, 2.0, 0.3]))
+        [0.25 0.75 0.  ]
+    """
+    return Simplex(as_number("total", total, at_least=0))
+
+
+class L1Ball(ProxNode):
+    radius: Scalar
+
+    def apply(self, z: PyTree, step_size: PyTree) -> PyTree:
+        vector, unflatten = flatten(z)
+        if vector.size == 0:
+            return z
+        radius, size = jnp.asarray(self.radius, vector.dtype), jnp.abs(vector)
+        on_sphere = jnp.sign(vector) * _project(size, radius)
+        return unflatten(jnp.where(size.sum() <= radius, vector, on_sphere))
+
+
+def l1_ball(radius: Scalar = 1.0) -> Prox:
+    """Project onto the ball {u : Σ |u| ≤ radius}.
+
+    Outside the ball the answer is sign(z) max(|z| − τ, 0), with τ as in `simplex`.
+    The set is joint: the sum runs over all entries of all leaves.
+
+    Args:
+        radius: At least 0.
+
+    Example:
+        >>> print(ax.prox.l1_ball()([-1.5, 2.0, 0.3]))
+        [-0.25  0.75  0.  ]
+    """
+    return L1Ball(as_number("radius", radius, at_least=0))
+
+
+class _Search(NamedTuple):
+    # The threshold is centre + shift. One float cannot hold it: beside entries of
+    # 1e8 in float32 it would be rounded by more than the total.
+    centre: jax.Array
+    shift: jax.Array
+    count: jax.Array  # of the entries that the threshold was computed from
+    patience: jax.Array
 
 
 @jax.custom_jvp
+@jax.jit
 def _project(z: jax.Array, total: jax.Array) -> jax.Array:
-    z = z - z.max()
+    """Newton's method on Σ max(z − τ, 0) = total, from τ = max(z) − total."""
+    # Twice as fast as z.max(), which spends its time on NaN; the sums see to that.
+    larger = lambda a, b: jax.lax.select(a > b, a, b)
+    largest = jax.lax.reduce(z, jnp.array(-jnp.inf, z.dtype), larger, (0,))
 
-    def improve(state: tuple) -> tuple:
-        threshold, _ = state
-        kept = z >= threshold
-        new = (jnp.where(kept, z, 0).sum() - total) / kept.sum(dtype=z.dtype)
-        return jnp.maximum(new, threshold), threshold
+    def improve(search: _Search) -> _Search:
+        kept = ~(z - search.centre < search.shift)  # NaN is kept, and so spreads
+        centre = search.centre + search.shift
+        mass, count = _sum_and_count(z - centre, kept)
+        # Rounding must not lift the threshold above every entry.
+        shift = jnp.minimum((mass - total) / count.astype(z.dtype), largest - centre)
+        # The count falls until it repeats, and then the threshold is exact. Only
+        # rounding makes it rise, and that is allowed twice, so the loop ends.
+        patience = search.patience - (count > search.count)
+        patience = jnp.where(count == search.count, 0, patience)
+        return _Search(centre, shift, count, patience)
 
-    start = -total, jnp.full_like(total, -jnp.inf)
-    threshold, _ = jax.lax.while_loop(lambda s: s[0] > s[1], improve, start)
-    return jnp.maximum(z - threshold, 0)
+    start = _Search(largest, -total, jnp.int32(z.size + 1), jnp.int32(3))
+    found = jax.lax.while_loop(lambda search: search.patience > 0, improve, start)
+    return jnp.maximum(z - found.centre - found.shift, 0)
+
+
+def _sum_and_count(values: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+    terms, ones = jnp.where(kept, values, 0), kept.astype(jnp.int32)
+    if values.size**2 * float(jnp.finfo(values.dtype).eps) > 1:
+        # A running sum could be off by more than an entry's share; XLA's is a tree.
+        return terms.sum(), ones.sum(dtype=jnp.int32)
+    # One pass, which XLA vectorises only if the count is an integer.
+    add = lambda a, b: (a[0] + b[0], a[1] + b[1])
+    zeros = jnp.zeros((), values.dtype), jnp.int32(0)
+    return jax.lax.reduce((terms, ones), zeros, add, (0,))
 
 
 @_project.defjvp
 def _project_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    u, (dz, dtotal) = _project(*primals), tangents
-    kept = u > 0
-    shift = (jnp.where(kept, dz, 0).sum() - dtotal) / kept.sum(dtype=u.dtype)
-    return u, jnp.where(kept, dz - shift, 0)
+    """On the support, u = z − τ, and τ moves so that the sum stays at the total."""
+    (z, total), (dz, dtotal) = primals, tangents
+    u = _project(z, total)
+    # At a total of 0 the support is empty, and new mass would go to the largest.
+    support = ~(u <= 0) | (z == z.max())
+    dthreshold = (jnp.where(support, dz, 0).sum() - dtotal) / support.sum(dtype=z.dtype)
+    return u, jnp.where(support, dz - dthreshold, 0)
