@@ -60,10 +60,11 @@ def flatten(z: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     ends = np.cumsum([leaf.size for leaf in leaves])
 
     def unflatten(vector: jax.Array) -> PyTree:
-        return structure.unflatten(
+        parts = (
             vector[end - leaf.size : end].reshape(leaf.shape)
             for leaf, end in zip(leaves, ends, strict=True)
         )
+        return jax.tree.unflatten(structure, parts)
 
     return jnp.concatenate([x.ravel().astype(dtype) for x in leaves]), unflatten
 

@@ -1,5 +1,6 @@
 """Projections onto boxes."""
 
+import operator
 from typing import Any
 
 import jax
@@ -96,4 +97,4 @@ def _crossed(lower: PyTree, upper: PyTree) -> bool:
             return False
     if is_numeric(lower) or is_numeric(upper):
         return any(_crossed(low, high) for low in lows for high in highs)
-    return structure == other and any(map(_crossed, lows, highs))
+    return operator.eq(structure, other) and any(map(_crossed, lows, highs))

@@ -49,10 +49,8 @@ class Product(Node):
             steps = [step_size] * len(proxes)
         else:
             steps = split("proxes", structure, step_size, of="step_size")
-        return structure.unflatten(
-            _call("proxes", *factor)
-            for factor in zip(proxes, parts, steps, strict=True)
-        )
+        factors = zip(proxes, parts, steps, strict=True)
+        return jax.tree.unflatten(structure, [_call("proxes", *x) for x in factors])
 
 
 def product(proxes: PyTree) -> Prox:

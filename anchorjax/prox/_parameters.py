@@ -62,7 +62,8 @@ def spread(name: str, parameter: PyTree, z: PyTree, default: float = 0) -> PyTre
         return jax.tree.map(lambda leaf: fit(value, leaf), part)
 
     values, structure = jax.tree.flatten(parameter, is_leaf=lambda x: x is None)
-    return structure.unflatten(map(fit_all, values, split(name, structure, z)))
+    parts = split(name, structure, z)
+    return jax.tree.unflatten(structure, map(fit_all, values, parts))
 
 
 def split(name: str, structure: Any, tree: PyTree, of: str = "z") -> list[PyTree]:

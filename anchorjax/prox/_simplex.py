@@ -72,7 +72,7 @@ class _Search(NamedTuple):
     # 1e8 in float32 it would be rounded by more than the total.
     centre: jax.Array
     shift: jax.Array
-    count: jax.Array  # of the entries that the threshold was computed from
+    size: jax.Array  # the count of entries that the threshold was computed from
     patience: jax.Array
 
 
@@ -92,8 +92,8 @@ def _project(z: jax.Array, total: jax.Array) -> jax.Array:
         shift = jnp.minimum((mass - total) / count.astype(z.dtype), largest - centre)
         # The count falls until it repeats, and then the threshold is exact. Only
         # rounding makes it rise, and that is allowed twice, so the loop ends.
-        patience = search.patience - (count > search.count)
-        patience = jnp.where(count == search.count, 0, patience)
+        patience = search.patience - (count > search.size)
+        patience = jnp.where(count == search.size, 0, patience)
         return _Search(centre, shift, count, patience)
 
     start = _Search(largest, -total, jnp.int32(z.size + 1), jnp.int32(3))

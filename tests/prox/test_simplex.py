@@ -1,0 +1,104 @@
+from fractions import Fraction
+from itertools import accumulate
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from anchorjax import prox as P
+
+project = jax.jit(lambda z, total=1.0: P.simplex(total)(z))
+
+
+def by_sorting(z, total=1.0):
+    """The projection in exact rational arithmetic."""
+    entries = [Fraction(float(x)) for x in z]
+    sums = accumulate(sorted(entries, reverse=True))
+    threshold = max((s - Fraction(total)) / k for k, s in enumerate(sums, 1))
+    return np.array([float(max(x - threshold, 0)) for x in entries])
+
+
+@pytest.mark.parametrize(
+    ("z", "expected"),
+    [
+        ([0.4, 0.5, 0.6], [7 / 30, 1 / 3, 13 / 30]),
+        ([1.5, 2, 0.3], [0.25, 0.75, 0]),
+        ([1, 3, 2.9], [0, 0.55, 0.45]),
+        ([2, 2, 1.5], [0.5, 0.5, 0]),
+        ([1e8, 1e8, 1e8 - 8], [0.5, 0.5, 0]),
+        ([-3e38, -3e38, -3e38], [1 / 3] * 3),
+        ([3e38, -3e38, 3e38], [0.5, 0, 0.5]),
+        ([-np.inf, 0.5, 0], [0, 0.75, 0.25]),
+        ([1, np.nan, 0], [np.nan] * 3),
+        ([np.nan, 1, 0], [np.nan] * 3),
+        ([1, 0, np.nan], [np.nan] * 3),
+        ([1, np.inf, 0], [np.nan] * 3),
+        ([-np.inf] * 3, [np.nan] * 3),
+    ],
+)
+def test_known_values(z, expected, dtype):
+    np.testing.assert_allclose(project(np.array(z, dtype)), expected, atol=2e-7)
+
+
+@pytest.mark.parametrize("total", [0.0, 2.0**-60, 1.0, 2.0**20])
+def test_exact_on_awkward_inputs(total, dtype):
+    random = np.random.default_rng(0)
+    shapes = [
+        lambda: random.normal(size=40),
+        lambda: random.integers(4, size=40) / 8,  # ties, some on the threshold
+        lambda: random.dirichlet(np.ones(40)) * random.integers(2, size=40),
+        lambda: by_sorting(random.normal(size=40) / 9),  # its own projection
+        lambda: -(1.5 ** np.arange(40)) * 1e-6,  # many passes
+    ]
+    offsets = [0, 1, -1e3, 1e6, 2.0**22, 1e8, 2.0**51]
+    z = np.array([f() + c for f in shapes * 3 for c in offsets], dtype)
+    batched = jax.jit(jax.vmap(project, (0, None)))(z, total)
+    for point, u in zip(z, np.asarray(batched), strict=True):
+        limit = 2 * np.finfo(dtype).eps * total
+        expected = by_sorting(point, total)
+        np.testing.assert_allclose(u, expected, rtol=0, atol=limit)
+        np.testing.assert_allclose(project(point, total), expected, rtol=0, atol=limit)
+        assert abs(u.sum(dtype=float) - total) <= 4 * limit
+
+
+@pytest.mark.parametrize("size", [2000, 300_000])
+def test_large_supports_sum_to_one_in_float32(size):
+    spread = np.random.default_rng(0).uniform(size=size) / size
+    for z in (spread, np.r_[0.9, spread[1:] / 10], np.full(size, 0.3), spread - 5):
+        u = np.asarray(project(z.astype(np.float32)), float)
+        assert u.min() >= 0
+        assert abs(u.sum() - 1) < 1e-6
+
+
+def test_a_bad_member_leaves_the_batch_alone():
+    z = np.array([[np.nan, 0, 0], [1.5, 2, 0.3], [np.inf, 0, 0]])
+    np.testing.assert_allclose(jax.vmap(project)(z)[1], [0.25, 0.75, 0])
+
+
+@pytest.mark.parametrize("make", [P.simplex, P.l1_ball])
+def test_derivative_at_ties_and_at_total_zero(make):
+    jacobian = jax.jit(jax.jacrev(lambda z, total: make(total)(z), (0, 1)))
+    in_z, in_total = jacobian(np.array([1e8, 1e8, 3], np.float32), 1.0)
+    np.testing.assert_allclose(in_z, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])
+    np.testing.assert_allclose(in_total, [0.5, 0.5, 0])
+    in_z, in_total = jacobian(np.array([1, 2, 3], np.float32), 0.0)
+    np.testing.assert_array_equal(in_z, 0)
+    np.testing.assert_array_equal(in_total, [0, 0, 1])
+
+
+def test_second_derivative():
+    """Half the squared distance to a convex set has Hessian I − the Jacobian."""
+    distance = lambda z: jnp.sum((z - project(z)) ** 2) / 2
+    hessian = jax.jit(jax.hessian(distance))(np.array([1.5, 2, 0.3]))
+    np.testing.assert_allclose(hessian, [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
+
+
+@pytest.mark.parametrize("prox", [P.simplex(), P.l1_ball()])
+def test_does_not_sort(prox):
+    assert "stablehlo.sort" not in jax.jit(prox.__call__).lower(np.ones(9)).as_text()
+
+
+def test_l1_ball_beside_huge_entries(dtype):
+    z = np.array([-1e8, 1e8, 5], dtype)
+    np.testing.assert_array_equal(jax.jit(P.l1_ball().__call__)(z), [-0.5, 0.5, 0])
