@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from anchorjax._inputs import as_array
-from anchorjax._over import map_over
+from anchorjax._over import is_over, map_over
 from anchorjax._pytree import Node
 
 
@@ -89,6 +89,14 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 def as_matrix(name: str, matrix: Any) -> Any:
     """A `Matrix`, inside whatever `over` markers `matrix` has."""
+    # Imported here because the sparse storage is itself built on `Matrix`.
+    from anchorjax.problems._sparse_input import as_sparse, is_sparse
+
+    stored = matrix
+    while is_over(stored):
+        stored = stored.values
+    if is_sparse(stored):
+        return map_over(lambda values, rank: as_sparse(name, values, rank), matrix)
     return map_over(lambda array, _: Dense(array), as_array(name, matrix, ndim=2))
 
 
