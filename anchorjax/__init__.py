@@ -1,4 +1,92 @@
+"""Anchored acceleration for minimax, monotone inclusion and fixed-point problems."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from anchorjax import prox
 from anchorjax._over import over
+from anchorjax.drivers._schedule import log_spaced
+from anchorjax.drivers.merging import MergingPaths, merging_paths
+from anchorjax.drivers.run import Trace, run
+from anchorjax.drivers.solution import ConvergenceWarning, Solution, Status
+from anchorjax.drivers.solve import solve
+from anchorjax.methods._base import Method
+from anchorjax.methods.adaptive_anchoring import adaptive_anchoring
+from anchorjax.methods.agm import agm
+from anchorjax.methods.aps import aps
+from anchorjax.methods.averaged import dual_extrapolation, mirror_prox
+from anchorjax.methods.classical import eg, fbf, gda, og, ppm
+from anchorjax.methods.dual import dual_feg, dual_ohm
+from anchorjax.methods.eag import eag, eag_v
+from anchorjax.methods.feg import feg
+from anchorjax.methods.golden_ratio import golden_ratio
+from anchorjax.methods.halpern import oc_halpern, ohm
+from anchorjax.methods.restart import restart
+from anchorjax.methods.sm_eag import sm_eag
+from anchorjax.methods.splitting import apg, ohm_drs
+from anchorjax.problems import gallery
+from anchorjax.problems.affine import affine
+from anchorjax.problems.base import Problem
+from anchorjax.problems.bilinear import bilinear
+from anchorjax.problems.functional import fixed_point, inclusion, minimax
+from anchorjax.problems.game import matrix_game
 
-__all__ = ["over", "prox"]
+if TYPE_CHECKING:
+    from anchorjax import optim as optim
+    from anchorjax import plot as plot
+    from anchorjax import theory as theory
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "MergingPaths",
+    "Method",
+    "Problem",
+    "Solution",
+    "Status",
+    "Trace",
+    "adaptive_anchoring",
+    "affine",
+    "agm",
+    "apg",
+    "aps",
+    "bilinear",
+    "dual_extrapolation",
+    "dual_feg",
+    "dual_ohm",
+    "eag",
+    "eag_v",
+    "eg",
+    "fbf",
+    "feg",
+    "fixed_point",
+    "gallery",
+    "gda",
+    "golden_ratio",
+    "inclusion",
+    "log_spaced",
+    "matrix_game",
+    "merging_paths",
+    "minimax",
+    "mirror_prox",
+    "oc_halpern",
+    "og",
+    "ohm",
+    "ohm_drs",
+    "over",
+    "ppm",
+    "prox",
+    "restart",
+    "run",
+    "sm_eag",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # On first use, so that importing the package loads neither optax nor matplotlib.
+    if name in ("optim", "plot", "theory"):
+        return importlib.import_module(f"anchorjax.{name}")
+    raise AttributeError(f"module 'anchorjax' has no attribute {name!r}")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from anchorjax._over import lists_to_arrays, map_over, member_shape
-from anchorjax._pytree import PyTree, Scalar, is_numeric
+from anchorjax._pytree import PyTree, Scalar, is_numeric, layout
 
 
 def as_array(name: str, value: Any, ndim: int | None = None) -> Any:
@@ -62,6 +62,17 @@ def as_point(name: str, point: PyTree) -> PyTree:
             f"`{name}` holds no arrays. Pass an array or a pytree of them."
         )
     return point
+
+
+def as_vector(name: str, value: Any, length: int) -> jax.Array:
+    """A floating vector that a matrix with `length` columns can multiply."""
+    vector = _as_float(name, value)
+    if vector.shape != (length,):
+        raise ValueError(
+            f"`{name}` has the shape {vector.shape}, but the matrix needs {(length,)}. "
+            'Reshape it, or mark a batch of starts with ax.over("start", starts).'
+        )
+    return vector
 
 
 def as_data(name: str, data: PyTree) -> PyTree:
@@ -118,6 +129,10 @@ def as_scalar(
     return None if value is None else map_over(convert, value)
 
 
+def as_step_size(step_size: Scalar) -> Scalar:
+    return as_scalar("step_size", step_size, above=0)
+
+
 def _check_range(
     name: str,
     array: np.ndarray,
@@ -155,11 +170,10 @@ def as_count(name: str, value: Any, *, at_least: int, at_most: int = 10**9) -> i
 
 def conform(name: str, output: PyTree, z: PyTree) -> PyTree:
     """What the function `name` returned at `z`, checked against z and cast like it."""
-    structure = jax.tree.structure(z)
-    if jax.tree.structure(output) != structure:
+    if layout(output) != layout(z):
         output = lists_to_arrays(output)
-    shapes, wanted = (jax.tree.map(jnp.shape, tree) for tree in (output, z))
-    if jax.tree.structure(output) != structure or shapes != wanted:
+    if layout(output) != layout(z):
+        shapes, wanted = (jax.tree.map(jnp.shape, tree) for tree in (output, z))
         raise ValueError(
             f"`{name}` must return the shape and structure of its input z, {wanted}, "
             f"but it returned {shapes}. Change its output, or the start `z0`, to match."

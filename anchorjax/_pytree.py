@@ -49,6 +49,11 @@ def _fields(cls: Any) -> list[dataclasses.Field]:
     return sorted(dataclasses.fields(cls), key=lambda f: names.index(f.name))
 
 
+def layout(tree: PyTree) -> tuple[Any, list[tuple[int, ...]]]:
+    """The structure and the leaves' shapes, for comparing two pytrees."""
+    return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
 def describe(title: str, values: dict[str, Any]) -> str:
     """A one-line repr: scalars by value, larger arrays by dtype and shape."""
     shown = (f"{k}={_summary(v)}" for k, v in values.items() if v is not None)

@@ -1,0 +1,1 @@
+"""The problem forms. Their public names are in `anchorjax`."""

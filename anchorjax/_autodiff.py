@@ -1,0 +1,111 @@
+"""Derivatives of loops whose length depends on the data.
+
+JAX cannot reverse a `while_loop`. Short loops are differentiated as a masked scan;
+long ones are not differentiated at all, and their result by the implicit function
+theorem.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from anchorjax._least_squares import least_squares
+from anchorjax._pytree import PyTree
+
+
+def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list]:
+    """Turn all that `function` closes over into an explicit first argument.
+
+    A custom derivative sees only arguments, and users' functions may close over
+    tracers. `jax.closure_convert` would leave the integer ones behind.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def hoisted(constants: list, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(structure, outputs)
+
+    return hoisted, list(closed.consts)
+
+
+def without_derivative(function: Callable[[], PyTree]) -> PyTree:
+    """Call `function`, holding constant everything that it closes over."""
+    hoisted, constants = _hoist(function)
+    return hoisted(lax.stop_gradient(constants))
+
+
+def bounded_while(
+    condition: Callable[[Any], jax.Array],
+    body: Callable[[Any], Any],
+    start: PyTree,
+    max_steps: int,
+) -> PyTree:
+    """A `while_loop` of at most `max_steps`; differentiating it costs all of them."""
+    test, test_constants = _hoist(condition, start)
+    advance, constants = _hoist(body, start)
+
+    @jax.custom_jvp
+    def loop(start: PyTree, test_constants: list, constants: list) -> PyTree:
+        return lax.while_loop(
+            lambda carry: (carry[0] < max_steps) & test(test_constants, carry[1]),
+            lambda carry: (carry[0] + 1, advance(constants, carry[1])),
+            (0, start),
+        )[1]
+
+    def masked_scan(start: PyTree, test_constants: list, constants: list) -> PyTree:
+        @jax.checkpoint  # or the cond would store its constants at every step
+        def step(value: PyTree, _: None) -> tuple[PyTree, None]:
+            running = test(test_constants, value)
+            return lax.cond(running, advance, lambda _, v: v, constants, value), None
+
+        return lax.scan(step, start, length=max_steps)[0]
+
+    loop.defjvp(functools.partial(jax.jvp, masked_scan))
+    return loop(start, test_constants, constants)
+
+
+def as_root_of(
+    equation: Callable[[PyTree], PyTree], z: PyTree, valid: jax.Array
+) -> PyTree:
+    """Return `z` with the derivative that it has as a solution of `equation(z) = 0`.
+
+    Where the Jacobian is singular this is the derivative of least norm, and where
+    `valid` is false it is NaN. The equation should be scaled to a Jacobian near 1.
+    """
+    hoisted, constants = _hoist(equation, z)
+
+    @jax.custom_jvp
+    def root(z: PyTree, valid: jax.Array, constants: list) -> PyTree:
+        return z
+
+    @root.defjvp
+    def root_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+        z, (_, valid, constants) = root(*primals), primals
+        flat, unravel = ravel_pytree(z)
+        flat_equation = lambda c, flat: ravel_pytree(hoisted(c, unravel(flat)))[0]
+        _, change = jax.jvp(
+            lambda c: flat_equation(c, flat), (constants,), tangents[2:]
+        )
+        _, jacobian = jax.linearize(lambda flat: flat_equation(constants, flat), flat)
+        tangent = lax.custom_linear_solve(
+            jacobian, -change, least_squares, transpose_solve=least_squares
+        )
+        return z, unravel(nan_unless(valid, tangent))
+
+    return root(z, valid, constants)
+
+
+def nan_unless(valid: jax.Array, tangent: jax.Array) -> jax.Array:
+    """Make a tangent NaN where it is not `valid`, but leave its zeros.
+
+    So a failed batch member that the loss masks out does not spoil the gradient. The
+    map is its own transpose, which posing it as a linear solve tells JAX.
+    """
+    spoil = lambda _, x: jnp.where(valid | (x == 0), x, jnp.nan)
+    return lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)

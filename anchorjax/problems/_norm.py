@@ -1,0 +1,72 @@
+"""Upper bounds on the spectral norm."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from anchorjax._pytree import PyTree
+from anchorjax._vector import Vector, safe_divide, scalar_dtype
+from anchorjax.problems._linear import Dense, Matrix
+
+_LARGEST_EXACT = 128
+_MARGIN = 0.02  # on the squared norm
+_RISK = 1e-6
+
+Linear = Callable[[PyTree], PyTree]
+
+
+def matrix_norm(matrix: Matrix) -> jax.Array:
+    """‖A‖ from above: to rounding for a small dense matrix, otherwise within 1.1%."""
+    dtype = scalar_dtype(jnp.zeros((), matrix.dtype))
+    if min(matrix.shape) == 0:
+        return jnp.zeros((), dtype)
+    if isinstance(matrix, Dense) and min(matrix.shape) <= _LARGEST_EXACT:
+        largest = jnp.linalg.svd(matrix.array.astype(dtype), compute_uv=False)[0]
+        return largest * (1 + 16 * float(jnp.finfo(dtype).eps))
+    domain = jnp.zeros(matrix.shape[1], dtype)
+    return operator_norm(matrix.matvec, matrix.rmatvec, domain)
+
+
+def operator_norm(matvec: Linear, rmatvec: Linear, domain: PyTree) -> jax.Array:
+    """The norm of a linear map on pytrees like `domain`, from above, within 1.1%.
+
+    Lanczos bidiagonalisation approaches the norm from below. After this many steps
+    from a random start it is within the margin, whatever the spectrum, except with
+    probability `_RISK` (Kuczyński and Woźniakowski, 1992), which we then add.
+    """
+    leaves, structure = jax.tree.flatten(domain)
+    size = max(sum(leaf.size for leaf in leaves), 1)
+    steps = math.ceil(math.log(1.648 * size**0.5 / _RISK) / (2 * _MARGIN**0.5) + 0.5)
+    keys = jax.random.split(jax.random.key(0), len(leaves))
+    noise = [
+        jax.random.normal(k, x.shape, x.dtype)
+        for k, x in zip(keys, leaves, strict=True)
+    ]
+    image = jax.eval_shape(matvec, domain)
+    forward = lambda v: Vector.of(matvec(v.like(domain)))
+    backward = lambda u: Vector.of(Vector.of(rmatvec(u.like(image))).like(domain))
+
+    def unit(vector: Vector) -> tuple[Vector, jax.Array]:
+        length = vector.norm()
+        return vector * safe_divide(1, length), length
+
+    def step(carry: Any, _: None) -> tuple[Any, Any]:
+        u, v, above = carry
+        u, diagonal = unit(forward(v) - above * u)
+        v, above = unit(backward(u) - diagonal * v)
+        return (u, v, above.astype(dtype)), (
+            diagonal.astype(dtype),
+            above.astype(dtype),
+        )
+
+    v, _ = unit(Vector.of(jax.tree.unflatten(structure, noise)))
+    u, dtype = Vector.of(jax.tree.map(jnp.zeros_like, image)), v.dtype
+    start = u, v, jnp.zeros((), dtype)
+    _, (diagonal, above) = lax.scan(step, start, length=min(steps, size + 1))
+    bidiagonal = jnp.diag(diagonal) + jnp.diag(above[:-1], 1)
+    largest = jnp.linalg.svd(bidiagonal, compute_uv=False)[0]
+    return largest / math.sqrt(1 - _MARGIN)

@@ -1,0 +1,110 @@
+"""The affine operator B z = M z + q."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from anchorjax._inputs import as_array, as_vector
+from anchorjax._over import member_shape
+from anchorjax._pytree import PyTree, Scalar
+from anchorjax._vector import scalar_dtype
+from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
+from anchorjax.problems._norm import matrix_norm
+from anchorjax.problems.base import Problem, constants, optional_callable
+
+
+class Affine(Problem):
+    matrix: Matrix
+    offset: jax.Array | None
+    factors: tuple[jax.Array, jax.Array] | None = None  # of I + αM, within a run
+
+    @property
+    def lipschitz(self) -> Scalar:
+        return matrix_norm(self.matrix) if self._lipschitz is None else self._lipschitz
+
+    @property
+    def strong_monotonicity(self) -> Scalar:
+        if self._strong_monotonicity is not None or not isinstance(self.matrix, Dense):
+            return super().strong_monotonicity
+        array = self.matrix.array.astype(scalar_dtype(self.matrix))
+        return jnp.maximum(jnp.linalg.eigvalsh(array, symmetrize_input=True)[0], 0)
+
+    def _as_point(self, z: PyTree) -> PyTree:
+        return as_vector("z0", z, self.matrix.shape[1])
+
+    def _default_start(self) -> PyTree:
+        return jnp.zeros(self.matrix.shape[1], self.matrix.dtype)
+
+    def _evaluate(self, z: PyTree) -> PyTree:
+        image = self.matrix.matvec(z)
+        return image if self.offset is None else image + self.offset
+
+    def _factorised(self, step_size: jax.Array) -> "Affine":
+        if not isinstance(self.matrix, Dense):
+            return self
+        array = self.matrix.array.astype(scalar_dtype((self.matrix, step_size)))
+        identity = jnp.eye(len(array), dtype=array.dtype)
+        with jax.default_matmul_precision("highest"):
+            return self._replace(factors=lu_factor(identity + step_size * array))
+
+    def _resolvent(self, z: PyTree, step_size: Scalar) -> tuple[PyTree, Any]:
+        step_size = jnp.asarray(step_size, scalar_dtype(z))
+        factors = self.factors or self._factorised(step_size).factors
+        if factors is None:  # sparse factors could fill in
+            return super()._resolvent(z, step_size)
+        target = z if self.offset is None else z - step_size * self.offset
+        with jax.default_matmul_precision("highest"):
+            image = lu_solve(factors, target.astype(factors[0].dtype))
+        return image.astype(z.dtype), 1
+
+
+def affine(
+    matrix: Any,
+    offset: Any = None,
+    *,
+    prox: Callable[..., PyTree] | None = None,
+    lipschitz: Scalar = None,
+    strong_monotonicity: Scalar = None,
+) -> Problem:
+    """The problem 0 ∈ A z + `matrix @ z + offset`.
+
+    With `prox=ax.prox.nonnegative()` it is a linear complementarity problem. A dense
+    matrix has an exact resolvent, factorised once per run.
+
+    Args:
+        matrix: A square matrix: dense, SciPy sparse, BCOO or BCSR. The operator is
+            monotone when its symmetric part is positive semidefinite.
+        offset: A vector; zero by default.
+        prox: The resolvent of A; see `ax.prox`.
+        lipschitz: The matrix's norm, if known. Otherwise it is bounded from above.
+        strong_monotonicity: The symmetric part's least eigenvalue, if known. Otherwise
+            it is computed for a dense matrix and taken as 0 for a sparse one.
+
+    Example:
+        >>> problem = ax.affine([[1, 2], [-2, 1]], [-5, 0])
+        >>> print(np.round(ax.solve(problem).z, 3))
+        [1. 2.]
+    """
+    matrix = as_matrix("matrix", matrix)
+    rows, columns = matrix_shape(matrix)
+    if rows != columns:
+        raise ValueError(
+            f"`matrix` must be square, but it is {rows} x {columns}. For min-max over "
+            "xᵀ A y, use ax.bilinear."
+        )
+    if offset is not None:
+        offset = as_array("offset", offset, ndim=1)
+        if member_shape(offset) != (rows,):
+            raise ValueError(
+                f"`offset` has {member_shape(offset)[0]} entries. Give it one for each "
+                f"of the matrix's {rows} rows."
+            )
+    return Affine(
+        matrix,
+        offset,
+        prox=optional_callable("prox", prox),
+        **constants(lipschitz, strong_monotonicity),
+    )

@@ -1,0 +1,120 @@
+"""Bilinear saddle problems, with a matrix or matrix-free."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._inputs import as_data, as_point, as_vector, conform
+from anchorjax._pytree import Node, PyTree, Scalar, as_callable, static
+from anchorjax.problems._linear import Matrix, as_matrix
+from anchorjax.problems._norm import matrix_norm, operator_norm
+from anchorjax.problems._players import as_pair, pair_prox
+from anchorjax.problems.base import Problem, call, constants
+
+
+class LinearFunction(Node):
+    """y ↦ K y as a function on pytrees, with the two products of a `Matrix`."""
+
+    function: Callable[..., PyTree]
+    args: PyTree
+    # The structure and leaf shapes of y, learnt from the start.
+    domain: Any = static(default=None)
+
+    def zeros(self) -> PyTree:
+        structure, leaves = self.domain
+        return structure.unflatten([jnp.zeros(x.shape, x.dtype) for x in leaves])
+
+    def matvec(self, y: PyTree) -> PyTree:
+        return call(self.function, y, args=self.args)
+
+    def rmatvec(self, x: PyTree) -> PyTree:
+        y = self.zeros()
+        x = conform("matrix", x, jax.eval_shape(self.matvec, y))
+        try:
+            return jax.linear_transpose(self.matvec, y)(x)[0]
+        except (NotImplementedError, AssertionError) as error:
+            raise TypeError(
+                "JAX could not transpose the function given as `matrix`, so it is "
+                "probably not linear. Use ax.minimax for a nonlinear coupling."
+            ) from error
+
+
+class Bilinear(Problem):
+    matrix: Matrix | LinearFunction
+
+    @property
+    def lipschitz(self) -> Scalar:
+        if self._lipschitz is not None:
+            return self._lipschitz
+        if isinstance(self.matrix, Matrix):
+            return matrix_norm(self.matrix)
+        if self.matrix.domain is None:
+            return None
+        return operator_norm(
+            self.matrix.matvec, self.matrix.rmatvec, self.matrix.zeros()
+        )
+
+    def _as_point(self, z: PyTree) -> PyTree:
+        x, y = as_pair(as_point("z0", z))
+        if isinstance(self.matrix, LinearFunction):
+            return x, y
+        rows, columns = self.matrix.shape
+        return as_vector("z0[0]", x, rows), as_vector("z0[1]", y, columns)
+
+    def _default_start(self) -> PyTree:
+        if isinstance(self.matrix, LinearFunction):
+            return super()._default_start()
+        return tuple(jnp.zeros(size, self.matrix.dtype) for size in self.matrix.shape)
+
+    def _shaped(self, z: PyTree) -> "Bilinear":
+        if isinstance(self.matrix, Matrix) or self.matrix.domain is not None:
+            return self
+        x, y = z
+        conform("matrix", self.matrix.matvec(y), x)
+        leaves, structure = jax.tree.flatten(y)
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return self._replace(matrix=self.matrix._replace(domain=(structure, shapes)))
+
+    def _evaluate(self, z: PyTree) -> PyTree:
+        (x, y), matrix = z, self._shaped(z).matrix
+        return matrix.matvec(y), jax.tree.map(jnp.negative, matrix.rmatvec(x))
+
+    def _answer(self, z: PyTree) -> dict[str, Any]:
+        return {"x": z[0], "y": z[1]}
+
+
+def bilinear(
+    matrix: Any,
+    *,
+    prox_x: Callable[..., PyTree] | None = None,
+    prox_y: Callable[..., PyTree] | None = None,
+    args: PyTree = None,
+    lipschitz: Scalar = None,
+) -> Problem:
+    """Minimise over x and maximise over y: f(x) + xᵀ K y − g(y). Here z = (x, y).
+
+    Args:
+        matrix: K: dense, SciPy sparse, BCOO or BCSR, or a linear function `y ↦ K y`
+            between any two pytrees, which JAX transposes.
+        prox_x: The prox of f; see `ax.prox`.
+        prox_y: The prox of g.
+        args: Traced data, passed last to `matrix` if that is a function.
+        lipschitz: ‖K‖, if known. Otherwise it is bounded from above.
+
+    Example:
+        >>> prox_y = ax.prox.add_linear(ax.prox.squared_l2(), [1.0, 2.0])
+        >>> problem = ax.bilinear([[1, 0], [0, 2]], prox_y=prox_y)
+        >>> print(np.round(ax.solve(problem).x, 3))
+        [1. 1.]
+    """
+    if callable(matrix):
+        matrix = LinearFunction(as_callable("matrix", matrix), as_data("args", args))
+    elif args is None:
+        matrix = as_matrix("matrix", matrix)
+    else:
+        raise TypeError("`args` is for a `matrix` that is a function. Leave it out.")
+    return Bilinear(
+        matrix, prox=pair_prox(prox_x, prox_y), **constants(lipschitz, None)
+    )

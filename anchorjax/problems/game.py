@@ -1,0 +1,81 @@
+"""Two-player zero-sum matrix games."""
+
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._over import map_over
+from anchorjax._pytree import PyTree, static
+from anchorjax._vector import Vector, epsilon, scalar_dtype
+from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
+from anchorjax.problems._players import pair_prox
+from anchorjax.problems.base import Problem
+from anchorjax.problems.bilinear import Bilinear
+from anchorjax.prox import simplex
+
+
+class MatrixGame(Bilinear):
+    """The row player always minimises `matrix`; `sign` restores the user's payoffs."""
+
+    matrix: Matrix
+    sign: int = static()
+
+    _certificate_name: ClassVar[str | None] = "gap"
+
+    def _default_start(self) -> PyTree:
+        return tuple(jnp.full(n, 1 / n, self.matrix.dtype) for n in self.matrix.shape)
+
+    def _conditioned(self) -> "MatrixGame":
+        if not isinstance(self.matrix, Dense):
+            return self
+        # A constant changes no strategy or gap, and would round every product.
+        offset = jnp.clip(0, *self.matrix.entry_range())
+        return self._replace(matrix=Dense(self.matrix.array - offset))
+
+    def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
+        """The duality gap max(Aᵀx) − min(Ay)."""
+        row_costs, column_costs = Vector.of(value).tree
+        return jnp.maximum(-column_costs.min() - row_costs.min(), 0)
+
+    def _scale(self) -> jax.Array:
+        least, greatest = self.matrix.entry_range()
+        return greatest - least
+
+    def _rounding(self, z: PyTree, value: PyTree) -> tuple[jax.Array, int]:
+        magnitudes = self.matrix.map_entries(jnp.abs)
+        typical = Vector.of(z[0]) @ Vector.of(magnitudes.matvec(z[1]))
+        return epsilon(z) / 2 * typical.astype(scalar_dtype(z)), 1
+
+    def _lagrangian(self, z: PyTree) -> jax.Array:
+        return self.sign * jnp.sum(z[0] * self.matrix.matvec(z[1]))
+
+    def _answer(self, z: PyTree) -> dict[str, Any]:
+        return super()._answer(z) | {"value": self._lagrangian(z)}
+
+
+def matrix_game(matrix: Any, *, row_player: Literal["min", "max"] = "min") -> Problem:
+    """The zero-sum game xᵀ A y over mixed strategies x (rows) and y (columns).
+
+    `solve` returns the strategies as `.x` and `.y`, the game's `.value`, and as
+    `.residual` the duality gap: what the two players together could gain by deviating.
+
+    Args:
+        matrix: A: an array, a pandas table, SciPy sparse, BCOO or BCSR.
+        row_player: "min" if the entries are the row player's costs, "max" if they are
+            the row player's payoffs.
+
+    Example:
+        >>> solution = ax.solve(ax.matrix_game([[3, 0], [1, 2]], row_player="max"))
+        >>> print(f"{solution.x[0]:.3f} {solution.value:.3f}")
+        0.250 1.500
+    """
+    if row_player not in ("min", "max"):
+        raise ValueError(f'`row_player` is {row_player!r}. Pass "min" or "max".')
+    matrix = as_matrix("matrix", matrix)
+    if min(matrix_shape(matrix)) == 0:
+        raise ValueError("`matrix` is empty. Give each player at least one action.")
+    if row_player == "max":
+        matrix = map_over(lambda payoffs, _: payoffs.map_entries(jnp.negative), matrix)
+    sign = 1 if row_player == "min" else -1
+    return MatrixGame(matrix, sign, prox=pair_prox(simplex(), simplex()))
