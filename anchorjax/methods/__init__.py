@@ -1,0 +1,1 @@
+"""The methods. Their public names are in `anchorjax`."""

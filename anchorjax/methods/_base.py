@@ -1,0 +1,216 @@
+"""The (init, step) protocol, and the plumbing that keeps it out of the formulas."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self, get_args
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._inputs import as_data
+from anchorjax._pytree import PyTree, as_callable, describe, layout
+from anchorjax._vector import Vector, scalar_dtype
+from anchorjax.methods._oracle import Oracle
+from anchorjax.problems.base import Problem
+
+State = Any  # any pytree with an attribute `z`
+
+
+@jax.tree_util.register_pytree_node_class
+class Method:
+    """A pure `(init, step)` pair. It unpacks as `init, step = method`.
+
+    Args:
+        init: `init(problem, z0, **hyperparameters)`, which returns a state: a pytree,
+            usually a NamedTuple, with the iterate as `z`. Drivers also read its fields
+            `num_calls` and `step_size` if it has them.
+        step: `step(problem, state, **hyperparameters)`, which returns the next state,
+            with the same shapes.
+        name: A label for results and plots.
+        **hyperparameters: Numbers for both functions. They are traced, so changing one
+            does not recompile, and each may be `ax.over` a batch.
+
+    Example:
+        >>> from typing import NamedTuple
+        >>> class State(NamedTuple):
+        ...     z: jax.Array
+        >>> def init(problem, z0, step_size):
+        ...     return State(z0)
+        >>> def step(problem, state, step_size):
+        ...     return State(state.z - step_size * problem.operator(state.z))
+        >>> descent = ax.Method(init, step, step_size=0.5)
+        >>> print(ax.run(descent, ax.inclusion(lambda z: z), 8.0, num_steps=3).residual)
+        [8. 4. 2. 1.]
+    """
+
+    def __init__(
+        self,
+        init: Callable[..., State],
+        step: Callable[..., State],
+        *,
+        name: str = "method",
+        **hyperparameters: Any,
+    ) -> None:
+        self._init = as_callable("init", init)
+        self._step = as_callable("step", step)
+        self.name = name
+        self.hyperparameters = {k: as_data(k, v) for k, v in hyperparameters.items()}
+
+    def init(self, problem: Problem, z0: PyTree) -> State:
+        """The state at k = 0."""
+        z0 = problem._as_point(z0)
+        state = self._init(problem._shaped(z0), z0, **self._numbers(z0))
+        if not hasattr(state, "z"):
+            raise TypeError(
+                f"`init` returned a {type(state).__name__} with no attribute `z`. "
+                "Return a NamedTuple that holds the iterate as `z`."
+            )
+        return state
+
+    def step(self, problem: Problem, state: State) -> State:
+        """The state one iteration later."""
+        new = self._step(problem._shaped(state.z), state, **self._numbers(state.z))
+        return _with_layout_of(state, new)
+
+    def _prepare(self, problem: Problem, state: State) -> Problem:
+        """The problem with whatever a driver should compute once, outside its loop."""
+        # A user's step may read L, which for a matrix is costly to work out.
+        return problem._replace(_lipschitz=problem.lipschitz)
+
+    def _numbers(self, z: PyTree) -> dict[str, Any]:
+        """The hyperparameters in z's precision, so that they never promote it."""
+        dtype = scalar_dtype(z)
+        cast = lambda x: jnp.asarray(x, dtype) if _is_floating(x) else x
+        return {k: jax.tree.map(cast, v) for k, v in self.hyperparameters.items()}
+
+    def __iter__(self) -> Iterator[Callable[..., State]]:
+        return iter((self.init, self.step))
+
+    def __repr__(self) -> str:
+        return describe(self.name, self.hyperparameters)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        # A tuple, not a dict, keeps batch axes in the order of the arguments.
+        children = self._init, self._step, *self.hyperparameters.values()
+        return children, (self.name, tuple(self.hyperparameters))
+
+    @classmethod
+    def tree_unflatten(cls, labels: tuple, children: tuple) -> Self:
+        method = object.__new__(cls)
+        method._init, method._step, *values = children
+        method.name, names = labels
+        method.hyperparameters = dict(zip(names, values, strict=True))
+        return method
+
+
+def _is_floating(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def _with_layout_of(state: State, new: State) -> State:
+    """`new`, checked to have the shapes of `state` and cast to its precision."""
+    if layout(state) != layout(new):
+        before, after = (jax.tree.map(jnp.shape, s) for s in (state, new))
+        raise TypeError(
+            f"`step` turned a state with the shapes {before} into {after}. Return the "
+            "same type and shapes from `init` and `step`."
+        )
+
+    def cast(old: Any, leaf: Any) -> Any:
+        both = _is_floating(old) and _is_floating(leaf)
+        return jnp.asarray(leaf, jnp.result_type(old)) if both else leaf
+
+    return jax.tree.map(cast, state, new)
+
+
+@jax.tree_util.register_pytree_node_class
+class Recurrence(Method):
+    """A built-in method, whose two functions work on an `Oracle` and on `Vector`s.
+
+    Its state is a NamedTuple. The fields annotated `Vector` are shaped like z, and
+    users see them as plain pytrees. Drivers trust two of them, if present:
+    `operator_value` is B z, and `element` (after a step) lies in (A + B) z. A
+    true property `feasible` says that after a step z is an output of the prox.
+
+    A hyperparameter that is None reaches `step` as the state's field of that name, so
+    `init` works out each default once.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        init: Callable[..., State],
+        step: Callable[..., State],
+        **hyperparameters: Any,
+    ) -> None:
+        super().__init__(init, step, name=name)
+        self.hyperparameters = hyperparameters
+
+    def init(self, problem: Problem, z0: PyTree) -> State:
+        z0 = problem._as_point(z0)
+        oracle = Oracle(problem._shaped(z0), z0, self.name)
+        state = self._init(oracle, Vector.of(z0), **self._numbers(z0))
+        return _without_vectors(state, z0)
+
+    def step(self, problem: Problem, state: State) -> State:
+        oracle = Oracle(problem._shaped(state.z), state.z, self.name)
+        new = self._step(oracle, with_vectors(state), **self._settled(state))
+        return _without_vectors(new, state.z)
+
+    def _prepare(self, problem: Problem, state: State) -> Problem:
+        return problem
+
+    def _settled(self, state: State) -> dict[str, Any]:
+        return {
+            name: getattr(state, name, None) if value is None else value
+            for name, value in self._numbers(state.z).items()
+        }
+
+
+@jax.tree_util.register_pytree_node_class
+class Implicit(Recurrence):
+    """A built-in method that takes resolvents with one `step_size` throughout."""
+
+    def _prepare(self, problem: Problem, state: State) -> Problem:
+        step_size = self._settled(state)["step_size"]
+        return problem if step_size is None else problem._factorised(step_size)
+
+
+def _vector_fields(state_type: type) -> tuple[str, ...]:
+    annotations = getattr(state_type, "__annotations__", {})
+    return tuple(k for k, t in annotations.items() if Vector in (t, *get_args(t)))
+
+
+def _map_vectors(function: Callable[[Any], Any], state: State) -> State:
+    values = {name: getattr(state, name) for name in _vector_fields(type(state))}
+    return state._replace(
+        **{k: function(v) for k, v in values.items() if v is not None}
+    )
+
+
+def with_vectors(state: State) -> State:
+    """A built-in state as its method's formulas see it."""
+    return _map_vectors(Vector.of, state)
+
+
+def _without_vectors(state: State, like: PyTree) -> State:
+    return _map_vectors(lambda vector: vector.like(like), state)
+
+
+def is_built_in(state: State) -> bool:
+    """Whether `state` is, or wraps, the state of a `Recurrence`."""
+    return bool(_vector_fields(type(getattr(state, "inner", state))))
+
+
+def cached(state: State, name: str) -> PyTree | None:
+    """A built-in state's `operator_value` or `element`; None if it holds none."""
+    return getattr(state, name, None) if is_built_in(state) else None
+
+
+def counter(value: Any = 0) -> jax.Array:
+    """Counts are int32 in every precision, so that checkpoints carry over."""
+    return jnp.asarray(value, jnp.int32)
+
+
+def add_calls(total: jax.Array, calls: Any) -> jax.Array:
+    """Add an inner loop's calls, stopping at the largest int32 instead of wrapping."""
+    return total + jnp.minimum(counter(calls), jnp.iinfo(jnp.int32).max - total)
