@@ -1,0 +1,1 @@
+"""The drivers. Their public names are in `anchorjax`."""

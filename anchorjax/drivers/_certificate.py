@@ -1,0 +1,70 @@
+"""From a method's state to a feasible point and an error that is true of it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._pytree import PyTree
+from anchorjax._vector import Vector, epsilon, scalar_dtype
+from anchorjax.drivers._records import step_size_of
+from anchorjax.methods._base import State, cached, is_built_in
+from anchorjax.methods._oracle import Oracle
+from anchorjax.problems.base import Problem
+
+
+class Certified(NamedTuple):
+    z: PyTree
+    value: PyTree  # B z
+    error: jax.Array
+    finite: jax.Array  # whether the method's own iterate is sound
+    calls: int
+
+
+def certify(
+    problem: Problem, state: State, value: PyTree | None, *, stepped: bool
+) -> Certified:
+    """Certify `state`, given `value` = B(state.z) if it is at hand.
+
+    What else a state holds is trusted only if it has `stepped` on this problem.
+    """
+    z, calls = state.z, 0
+    element = cached(state, "element") if stepped else None
+    finite = jnp.isfinite(Vector.of(z).norm())
+
+    if problem._certificate_name is not None:
+        declared = stepped and is_built_in(state) and getattr(state, "feasible", False)
+        if element is None and not declared:
+            z, value = problem.backward(z, epsilon(z) ** 2), None
+    if value is None:
+        value, calls = problem.operator(z), 1
+    finite &= jnp.isfinite(Vector.of(value).norm())
+
+    if problem._certificate_name is not None:
+        error = problem._certificate(z, value).astype(scalar_dtype(z))
+    elif problem.prox is None or element is not None:
+        error = Vector.of(value if element is None else element).norm()
+    else:
+        alpha = step_size(problem, state)
+        forward = Vector.of(z) - alpha * Vector.of(value)
+        point, image, g = Oracle(problem, z, "solve").backward_step(forward, alpha)
+        z, value, error, calls = point.like(z), image.like(z), g.norm(), calls + 1
+    return Certified(z, value, error, finite, calls)
+
+
+def rounding_error(
+    problem: Problem, state: State, certified: Certified
+) -> tuple[jax.Array, int]:
+    """How far rounding alone can move the certificate, and the calls spent on that."""
+    z = certified.z
+    level, calls = problem._rounding(z, certified.value)
+    if problem.prox is not None and problem._certificate_name is None:
+        # The element of A z is a difference of two points, divided by α.
+        level += epsilon(z) / 4 * Vector.of(z).norm() / step_size(problem, state)
+    return level.astype(scalar_dtype(z)), calls
+
+
+def step_size(problem: Problem, state: State) -> jax.Array:
+    """A step size on the scale of 1/L: the method's own, if it has one."""
+    alpha = problem._step_or_default(state.z, step_size_of(state))
+    return jnp.asarray(alpha, scalar_dtype(state.z))

@@ -1,0 +1,50 @@
+"""Derivatives of a solution with respect to its problem's data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._autodiff import as_root_of, nan_unless
+from anchorjax._pytree import PyTree
+from anchorjax._vector import Vector
+from anchorjax.drivers.solution import Solution, Status
+from anchorjax.problems.base import Problem
+
+
+def differentiable(problem: Problem, solution: Solution, alpha: jax.Array) -> Solution:
+    """Give `solution.z` its derivative, and add the details that follow from z."""
+    problem, status = problem._shaped(solution.z), solution.status
+    # A stalled solve is as accurate as the precision allows.
+    valid = solution.converged | (status == int(Status.STALLED))
+
+    def optimality(z: PyTree) -> PyTree:
+        point, move = Vector.of(z), alpha * Vector.of(problem.operator(z))
+        if problem.prox is None:
+            return move.like(z)
+        return (
+            point - Vector.of(problem.backward((point - move).like(z), alpha))
+        ).like(z)
+
+    z = as_root_of(optimality, solution.z, valid)
+    details = solution.details | problem._answer(z)
+    if problem._certificate_name is not None:
+        value = _optimal_value(problem, z, valid)
+        value = jnp.where(status == int(Status.INFEASIBLE), jnp.inf, value)
+        details["value"] = jnp.where(status == int(Status.UNBOUNDED), -jnp.inf, value)
+        details[problem._certificate_name] = solution.residual
+    return solution._replace(z=z, details=details)
+
+
+@jax.custom_jvp
+def _optimal_value(problem: Problem, z: PyTree, valid: jax.Array) -> jax.Array:
+    return problem._answer(z)["value"]
+
+
+@_optimal_value.defjvp
+def _envelope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """The envelope theorem: z's own movement drops out, so z need not be unique."""
+    problem, z, valid = primals
+    value = _optimal_value(*primals)
+    _, change = jax.jvp(lambda p: p._lagrangian(z), (problem,), tangents[:1])
+    return value, nan_unless(valid, change.astype(value.dtype))

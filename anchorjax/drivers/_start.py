@@ -1,0 +1,92 @@
+"""A driver's `z0`: a point to start from, or a state or result to resume."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._inputs import as_point
+from anchorjax._over import Over, map_over
+from anchorjax._pytree import PyTree, layout
+from anchorjax.drivers._batch import Batch
+from anchorjax.drivers._result import Result
+from anchorjax.methods._base import Method, State, is_built_in
+from anchorjax.problems.base import Problem
+
+
+def as_arguments(method: Any, problem: Any, z0: Any) -> tuple[Any, Any, Any]:
+    """Check a driver's three main arguments, and give a batched state its axes."""
+    map_over(lambda member, _: _check_problem(member), problem)
+    if isinstance(z0, Result):
+        return method, problem, _marked(z0.state, z0.axes)  # type: ignore[attr-defined]
+    if is_built_in(getattr(z0, "method_state", z0)):
+        rank = jnp.ndim(getattr(z0, "method_state", z0).num_calls)
+        # Results list the axes of the method and the problem first.
+        axes = Batch.of((method, problem)).axes if rank else ()
+        extra = "start", *(f"start_{i}" for i in range(2, rank + 2))
+        axes = (*axes, *(name for name in extra if name not in axes))
+        return method, problem, _marked(z0, axes[:rank])
+    keep = lambda start: start is None or hasattr(start, "z")
+    convert = lambda start, _: start if keep(start) else as_point("z0", start)
+    return method, problem, map_over(convert, z0)
+
+
+def _marked(state: State, axes: tuple[str, ...]) -> Any:
+    for name in reversed(axes):
+        state = Over(name, state)
+    return state
+
+
+def _check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` is a {type(problem).__name__}. Make a problem with ax.minimax, "
+            "ax.inclusion, ax.fixed_point or a matrix form; a gallery instance holds "
+            "its own as `.problem`."
+        )
+
+
+def check_method(name: str, method: Any) -> None:
+    def check(member: Any, _: int) -> None:
+        if not isinstance(member, Method):
+            raise TypeError(
+                f"`{name}` is a {type(member).__name__}, not a method. Call the "
+                "constructor, as in ax.feg(), or use ax.Method(init, step)."
+            )
+
+    map_over(check, method)
+
+
+def point_bytes(z0: Any) -> int:
+    """The size of one member's start."""
+    batch = Batch.of(z0)
+    arguments = batch.structure.unflatten(batch.leaves)
+    leaves = jax.tree.leaves(getattr(arguments, "z", arguments))
+    return sum(getattr(leaf, "nbytes", 8) for leaf in leaves) // batch.size
+
+
+def is_state(method: Method, problem: Problem, z0: Any) -> bool:
+    """Whether `z0` is a state of this method, rather than a point that has a `z`."""
+    if not hasattr(z0, "z"):
+        return False
+    try:
+        expected = jax.eval_shape(method.init, problem, z0.z)
+    except (AttributeError, TypeError, ValueError):
+        if is_built_in(z0):
+            raise
+        return False
+    if layout(expected) != layout(z0) and is_built_in(z0):
+        raise TypeError(
+            f"`z0` is a {type(z0).__name__} that {method.name} cannot resume on this "
+            "problem. Pass the method that made it, or start afresh from its `.z`."
+        )
+    return layout(expected) == layout(z0)
+
+
+def begin(method: Method, problem: Problem, z0: PyTree) -> tuple[Problem, State]:
+    """The problem made ready for the loop, and the first state."""
+    if is_state(method, problem, z0):
+        state = jax.tree.map(jnp.asarray, z0)
+    else:
+        state = method.init(problem, problem._default_start() if z0 is None else z0)
+    return method._prepare(problem._shaped(state.z), state), state

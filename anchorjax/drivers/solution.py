@@ -1,0 +1,139 @@
+"""What `solve` returns, and what each way of stopping means."""
+
+import enum
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from anchorjax._pytree import PyTree, describe
+from anchorjax.drivers._result import Result
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Status(enum.IntEnum):
+    """Why `solve` stopped. Compare with `solution.status`, which is an integer array.
+
+    Attributes:
+        CONVERGED: The certificate meets the tolerance.
+        MAX_STEPS: The step limit came first.
+        STALLED: Rounding error keeps the certificate from meeting the tolerance.
+        DIVERGED: The iterates blew up.
+        NONFINITE_INPUT: The start, the data or B at the start holds NaN or inf.
+        INFEASIBLE: A linear program has no feasible point; `solution.ray` proves it.
+        UNBOUNDED: A linear program's dual has none; `solution.ray` proves it.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+    NONFINITE_INPUT = 4
+    INFEASIBLE = 5
+    UNBOUNDED = 6
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Issued, outside `jit`, when `solve` returns without having converged."""
+
+
+_ADVICE = {
+    Status.CONVERGED: "The certificate meets the tolerance.",
+    Status.MAX_STEPS: (
+        "The step limit came first. Resume with ax.solve(problem, solution) or raise "
+        "`max_steps`; if the residual has stopped falling, there may be no solution."
+    ),
+    Status.STALLED: "Rounding error exceeds the tolerance. Loosen `atol` or `rtol`.",
+    Status.DIVERGED: (
+        "The iterates blew up. Use a smaller `step_size` or the default method, and "
+        "check that the problem is monotone."
+    ),
+    Status.NONFINITE_INPUT: (
+        "The start, the data or the operator at the start holds NaN or inf. Clean the "
+        "data, or start where the operator is defined."
+    ),
+    Status.INFEASIBLE: "No point meets the constraints; `solution.ray` proves it.",
+    Status.UNBOUNDED: "The objective falls without end along `solution.ray`.",
+}
+_PRECISION_ADVICE = (
+    ' For more digits, call jax.config.update("jax_enable_x64", True) first and pass '
+    "float64 data and a float64 start."
+)
+
+
+class Solution(Result):
+    """What `solve` returns. Every array leads with the batch axes.
+
+    Two-player problems add `x` and `y`, and `minimax` its objective's `value`. A game
+    adds `value` and `gap`. A linear program's fields are in `linear_program`.
+
+    Attributes:
+        z: The answer, feasible for the prox; after a failure, the best point seen.
+        residual: The certificate, true of `z`: a game's duality gap, a linear
+            program's relative KKT error, otherwise the norm of an element of (A + B) z.
+        tolerance: The level that `residual` had to reach.
+        status: A `Status`, as an integer.
+        num_steps: The steps taken, including those before any resumption.
+        num_calls: Likewise the calls of B, those for the certificate included. None if
+            the method's state keeps no count.
+        state: What `solve` needs to resume.
+        details: The fields that the problem's form adds; each is also an attribute.
+        axes: The names of the leading batch axes.
+        coordinates: For each axis that sweeps a scalar, its values.
+    """
+
+    z: PyTree
+    residual: jax.Array
+    tolerance: jax.Array
+    status: jax.Array
+    num_steps: jax.Array
+    num_calls: jax.Array | None
+    state: Any
+    details: dict[str, PyTree]
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether the certificate meets the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do next, a line for each status in the batch."""
+        codes, lines = np.asarray(self.status), []
+        single = any(x.dtype != np.float64 for x in jax.tree.leaves(self.z))
+        for status in map(Status, np.unique(codes)):
+            if codes.ndim:
+                context = f"{np.sum(codes == status)} of {codes.size} members"
+            else:
+                context = (
+                    f"residual {self.residual:.2g}, tolerance {self.tolerance:.2g}"
+                )
+            rounded = single and status in (Status.STALLED, Status.MAX_STEPS)
+            advice = _ADVICE[status] + (_PRECISION_ADVICE if rounded else "")
+            lines.append(f"{status.name} ({context}): {advice}")
+        return "\n".join(lines)
+
+    def __getattr__(self, name: str) -> Any:
+        details = vars(self).get("details", {})
+        if name not in details:
+            raise AttributeError(
+                f"This solution has no {name!r}. Its problem adds {tuple(details)}."
+            )
+        return details[name]
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The solution's arrays, with the batch axes as named dimensions."""
+        names = "z", "residual", "converged", "status", "num_steps", "num_calls"
+        fields = {name: getattr(self, name) for name in names} | self.details
+        return self._dataset({name: ((), value) for name, value in fields.items()})
+
+    def __repr__(self) -> str:
+        status: Any = self.status
+        if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer):
+            status = "|".join(Status(code).name for code in np.unique(status))
+        shown = {"axes": self.axes or None, "status": status, "residual": self.residual}
+        shown |= {"value": self.details.get("value"), "z": self.z}
+        counts = {"num_steps": self.num_steps, "num_calls": self.num_calls}
+        return describe("Solution", shown | counts)

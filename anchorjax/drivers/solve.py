@@ -1,0 +1,120 @@
+"""Iterate until the answer is certified."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from anchorjax._autodiff import without_derivative
+from anchorjax._inputs import as_count, as_scalar
+from anchorjax._pytree import PyTree, Scalar
+from anchorjax.drivers._batch import Batch
+from anchorjax.drivers._defaults import default_method
+from anchorjax.drivers._layout import Devices, Layout, plan
+from anchorjax.drivers._mapping import map_batch
+from anchorjax.drivers._progress import new_token, report
+from anchorjax.drivers._sensitivity import differentiable
+from anchorjax.drivers._start import as_arguments, check_method
+from anchorjax.drivers._until_certified import until_certified
+from anchorjax.drivers.solution import ConvergenceWarning, Solution
+from anchorjax.methods._base import Method
+from anchorjax.problems.base import Problem
+
+_STEPS_PER_REPORT = 256
+
+
+def solve(
+    problem: Problem,
+    z0: PyTree = None,
+    method: Method | None = None,
+    *,
+    atol: Scalar = None,
+    rtol: Scalar = None,
+    max_steps: int = 1_000_000,
+    batch_size: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Solution:
+    """Iterate until `residual ≤ atol + rtol · reference`, and say whether it got there.
+
+    The reference is the residual at the start; for a game, the range of its payoffs;
+    for a linear program, whose residual is already relative, 1. If only one tolerance
+    is given, the other is 0. If neither is, `rtol` is 1e-8 in float64 and 1e-5 in
+    float32, or as much of that as the rounding error at the start allows.
+
+    `jax.grad` and `jax.jvp` differentiate the solution with respect to the problem's
+    data implicitly, in memory that does not grow with the steps.
+
+    Args:
+        problem: The problem. It needs no constants.
+        z0: A start, whose dtype the iterates keep; optional for the matrix forms. To
+            resume, pass an earlier result or its `.state`. To warm-start on new data,
+            pass its `.z`.
+        method: Any method. By default one that suits the problem and needs no tuning.
+        atol: The absolute tolerance.
+        rtol: The relative tolerance.
+        max_steps: The most steps that this call takes, up to 1e9.
+        batch_size: As for `run`. On a CPU the default is 1, so that no member waits.
+        devices: As for `run`.
+        progress: Whether to show a progress bar.
+
+    Warns:
+        ConvergenceWarning: Outside `jit`, if any member did not converge.
+
+    Example:
+        >>> solution = ax.solve(ax.matrix_game([[2, -1], [-1, 1]]), atol=1e-6)
+        >>> print(solution.converged, f"{solution.value:.4f}")
+        True 0.2000
+    """
+    if method is not None:
+        check_method("method", method)
+    if not isinstance(max_steps, jax.core.Tracer):
+        max_steps = as_count("max_steps", max_steps, at_least=0)
+    tolerances = _as_tolerance("atol", atol), _as_tolerance("rtol", rtol)
+    batch = Batch.of((*as_arguments(method, problem, z0), tolerances))
+    layout = plan(batch, batch_size, devices, stops_early=True)
+    solution = _solve(batch, layout, max_steps, new_token(progress))
+    status = solution.status
+    if not isinstance(status, jax.core.Tracer) and np.any(np.asarray(status)):
+        concrete = lax.stop_gradient(solution)
+        warnings.warn(concrete.message, ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+def _as_tolerance(name: str, value: Scalar) -> Scalar:
+    # NaN rather than None, so that giving a tolerance does not change the program.
+    return np.asarray(np.nan) if value is None else as_scalar(name, value, at_least=0)
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def _solve(batch: Batch, layout: Layout, max_steps: Any, token: Any) -> Solution:
+    max_steps = jnp.asarray(max_steps, jnp.int32)
+
+    def on_check(before: jax.Array, after: jax.Array, error: jax.Array) -> None:
+        due = after // _STEPS_PER_REPORT > before // _STEPS_PER_REPORT
+        tick = lambda: report(
+            token, _STEPS_PER_REPORT, max_steps + 1, "step", residual=error
+        )
+        lax.cond(due, tick, lambda: None)
+
+    def member(
+        method: Method | None, problem: Problem, z0: Any, tolerances: Any
+    ) -> Any:
+        method = default_method(problem) if method is None else method
+        watch = on_check if token is not None and not batch.axes else None
+        solution, alpha = without_derivative(
+            lambda: until_certified(method, problem, z0, tolerances, max_steps, watch)
+        )
+        if token is not None and batch.axes:
+            # Reading the status makes the report wait for the member to finish.
+            report(token, solution.status >= 0, layout.members, "problem")
+        elif token is not None:
+            report(token, None, max_steps + 1, "step", residual=solution.residual)
+        return differentiable(problem, solution, alpha)
+
+    solution = map_batch(member, batch, layout)
+    return solution._replace(axes=batch.axes, coordinates=batch.coordinates())
