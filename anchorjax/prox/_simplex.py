@@ -80,31 +80,36 @@ class _Search(NamedTuple):
 @jax.jit
 def _project(z: jax.Array, total: jax.Array) -> jax.Array:
     """Newton's method on Σ max(z − τ, 0) = total, from τ = max(z) − total."""
-    # Twice as fast as z.max(), which spends its time on NaN; the sums see to that.
-    larger = lambda a, b: jax.lax.select(a > b, a, b)
-    largest = jax.lax.reduce(z, jnp.array(-jnp.inf, z.dtype), larger, (0,))
+    largest = z.max()
+    tolerance = 8 * float(jnp.finfo(z.dtype).eps) * total
 
     def improve(search: _Search) -> _Search:
         kept = ~(z - search.centre < search.shift)  # NaN is kept, and so spreads
         centre = search.centre + search.shift
         mass, count = _sum_and_count(z - centre, kept)
+        weight = count.astype(z.dtype)
         # Rounding must not lift the threshold above every entry.
-        shift = jnp.minimum((mass - total) / count.astype(z.dtype), largest - centre)
-        # The count falls until it repeats, and then the threshold is exact. Only
-        # rounding makes it rise, and that is allowed twice, so the loop ends.
-        patience = search.patience - (count > search.size)
-        patience = jnp.where(count == search.size, 0, patience)
+        shift = jnp.minimum((mass - total) / weight, largest - centre)
+        # Without rounding, the count falls until it repeats and the threshold stands
+        # still. Only a few passes may do neither, so the loop always ends.
+        moved = jnp.abs(centre - search.centre - search.shift + shift)
+        is_exact = (count == search.size) & (moved * weight <= tolerance)
+        patience = jnp.where(is_exact, 0, search.patience - (count >= search.size))
         return _Search(centre, shift, count, patience)
 
-    start = _Search(largest, -total, jnp.int32(z.size + 1), jnp.int32(3))
+    # Made like `largest`, so that under shard_map they vary across devices as it does.
+    whole = lambda number: jnp.full_like(largest, number, jnp.int32)
+    start = _Search(
+        largest, jnp.zeros_like(largest) - total, whole(z.size + 1), whole(4)
+    )
     found = jax.lax.while_loop(lambda search: search.patience > 0, improve, start)
     return jnp.maximum(z - found.centre - found.shift, 0)
 
 
 def _sum_and_count(values: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
     terms, ones = jnp.where(kept, values, 0), kept.astype(jnp.int32)
-    if values.size**2 * float(jnp.finfo(values.dtype).eps) > 1:
-        # A running sum could be off by more than an entry's share; XLA's is a tree.
+    if values.size > (2**16 if values.dtype == jnp.float64 else 2**7):
+        # The error of a running sum grows with its length; XLA's own sum is a tree.
         return terms.sum(), ones.sum(dtype=jnp.int32)
     # One pass, which XLA vectorises only if the count is an integer.
     add = lambda a, b: (a[0] + b[0], a[1] + b[1])

@@ -71,6 +71,24 @@ def test_large_supports_sum_to_one_in_float32(size):
         assert abs(u.sum() - 1) < 1e-6
 
 
+def test_many_ties_on_the_threshold_in_float32():
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        z = random.permutation(np.arange(3000) % 3) / 3000 + random.uniform(0, 1e-3)
+        assert abs(np.sum(np.asarray(project(z.astype(np.float32)), float)) - 1) < 2e-6
+
+
+def test_sharded_entries_and_sharded_batches():
+    mesh, split = jax.sharding.Mesh(jax.devices(), ("device",)), jax.P("device")
+    z = np.random.default_rng(0).normal(size=(mesh.size, 6)) / 9
+    sharded = jax.device_put(z.ravel(), jax.NamedSharding(mesh, split))
+    np.testing.assert_allclose(project(sharded), by_sorting(z.ravel()), atol=1e-15)
+    mapped = jax.shard_map(
+        jax.vmap(project), mesh=mesh, in_specs=split, out_specs=split
+    )
+    np.testing.assert_allclose(jax.jit(mapped)(z), list(map(by_sorting, z)), atol=1e-15)
+
+
 def test_a_bad_member_leaves_the_batch_alone():
     z = np.array([[np.nan, 0, 0], [1.5, 2, 0.3], [np.inf, 0, 0]])
     np.testing.assert_allclose(jax.vmap(project)(z)[1], [0.25, 0.75, 0])
