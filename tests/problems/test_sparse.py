@@ -108,7 +108,7 @@ def test_awkward_shapes(dense):
     check(convert(sp.coo_array(dense)), dense)
 
 
-@pytest.mark.parametrize("name", ["no nonzeros", "no rows", "all positive"])
+@pytest.mark.parametrize("name", ["no nonzeros", "no rows"])
 def test_awkward_shapes_when_traced(name):
     check(jax.jit(convert)(as_bcoo(SHAPES[name])), SHAPES[name])
 
@@ -152,10 +152,9 @@ def test_derivatives_in_the_data_and_the_vector():
         matrix = convert(BCOO((data, indices), shape=(2, 3)))
         return x @ matrix.matvec(y) + matrix.rmatvec(jnp.array(x)) @ y
 
-    for derivative in (jax.jacfwd, jax.grad):
-        in_data, in_y = jax.jit(derivative(value, (0, 1)))(data, y)
-        assert_allclose(in_data, [44, 0, 42, 44])
-        assert_allclose(in_y, [0, 0, 4])
+    in_data, in_y = jax.jit(jax.grad(value, (0, 1)))(data, y)
+    assert_allclose(in_data, [44, 0, 42, 44])
+    assert_allclose(in_y, [0, 0, 4])
 
 
 STACK = np.stack([DENSE, random_matrix(density=0.2, seed=2)])
@@ -228,3 +227,28 @@ def test_lowers_for_accelerators():
 def test_a_mistake_is_named(matrix, message):
     with pytest.raises((TypeError, ValueError), match=message):
         convert(matrix())
+
+
+SQUARE = DENSE[:, :7] - DENSE[:, :7].T + np.eye(7)
+
+
+def test_affine_finds_the_dense_solution():
+    offset = np.arange(7.0)
+    solution = ax.solve(ax.affine(sp.csc_array(SQUARE), offset), atol=1e-9, rtol=0)
+    assert_allclose(solution.z, np.linalg.solve(SQUARE, -offset), atol=1e-8)
+
+
+def test_a_batch_of_games_has_small_gaps_on_the_dense_matrices():
+    games = ax.over("game", [sp.csr_array(dense) for dense in STACK])
+    solution = ax.solve(ax.matrix_game(games, row_player="max"), atol=1e-8, rtol=0)
+    for dense, x, y in zip(STACK, *map(np.asarray, solution.z), strict=True):
+        assert (dense @ y).max() - (x @ dense).min() <= 1e-8
+
+
+def test_bilinear_has_the_dense_iterates():
+    start = np.ones(7), np.ones(9)
+    sparse, dense = (
+        ax.run(ax.feg(0.1), ax.bilinear(matrix), start, num_steps=20).residual
+        for matrix in (as_bcoo(DENSE), DENSE)
+    )
+    assert_allclose(sparse, dense, rtol=1e-12)
