@@ -24,11 +24,11 @@ class RestartClock(NamedTuple):
         return cls(unknown, unknown, counter(0))
 
     def tick(
-        self, residual: jax.Array, k: jax.Array
+        self, residual: jax.Array, k: jax.Array, enough: float = 0.2
     ) -> tuple[jax.Array, "RestartClock"]:
         """Count a step, `k` steps into an epoch; say whether the epoch ends here."""
         num_steps = self.num_steps + 1
-        sufficient = residual <= 0.2 * self.at_restart
+        sufficient = residual <= enough * self.at_restart
         rising = (residual <= 0.8 * self.at_restart) & (residual > self.previous)
         overdue = k.astype(residual.dtype) >= 0.36 * num_steps.astype(residual.dtype)
         due = sufficient | rising | overdue
