@@ -1,0 +1,72 @@
+"""When PDHG restarts, and how its step size and primal weight change then."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from anchorjax._vector import safe_divide
+from anchorjax.methods.restart import RestartClock
+
+_LONGEST_STEP = 8  # times the shortest
+_LARGEST_CHANGE = 100  # of the primal weight at one restart
+
+Pair = tuple[jax.Array, jax.Array]  # a number for x and one for y
+
+
+class Limits(NamedTuple):
+    """The room that the step size and the primal weight have to move in."""
+
+    shortest_step: jax.Array  # small enough for T to be firmly nonexpansive
+    growth: jax.Array  # what the step gains at a restart, as a fraction
+    first_weight: jax.Array
+
+
+def watch(
+    clock: RestartClock, squared_residual: jax.Array, k: jax.Array, long_step: jax.Array
+) -> tuple[jax.Array, jax.Array, RestartClock]:
+    """Whether the epoch ends at its step `k` ≥ 1, and whether the step was too long.
+
+    While T is firmly nonexpansive, PDHG's norm is a norm and Halpern's residual never
+    exceeds its first value. A failure of either proves the step too long.
+    """
+    residual = jnp.sqrt(jnp.maximum(squared_residual, 0))
+    # The norm changes with the steps, so an epoch measures its own first residual.
+    first = jnp.where(k == 1, residual, clock.at_restart)
+    unstable = long_step & ((squared_residual < 0) | (residual > 1.01 * first))
+    due, clock = clock._replace(at_restart=first).tick(residual, k, enough=0.05)
+    return due | unstable, unstable, clock
+
+
+def next_step_size(
+    step_size: jax.Array, limits: Limits, unstable: jax.Array
+) -> tuple[jax.Array, Limits]:
+    """Longer after a sound epoch, since only the active face's norm limits the step.
+
+    Each failure halves the growth, so failures die out.
+    """
+    proposal = step_size * jnp.where(unstable, 0.9, 1 + limits.growth)
+    shortest = limits.shortest_step
+    limits = limits._replace(growth=jnp.where(unstable, 0.5, 1) * limits.growth)
+    return jnp.clip(proposal, shortest, _LONGEST_STEP * shortest), limits
+
+
+def next_weight(
+    weight: jax.Array,
+    limits: Limits,
+    movements: Pair,
+    sizes: Pair,
+    num_steps: jax.Array,
+    eps: float,
+) -> jax.Array:
+    """Halfway, in the logarithm, to the epoch's (dual movement)/(primal movement)."""
+    # A movement near rounding says nothing. The sizes' ratio balances the rounding.
+    moved = (movements[0] > 16 * eps * sizes[0]) & (movements[1] > 16 * eps * sizes[1])
+    primal, dual = (
+        jnp.where(moved, *both) for both in zip(movements, sizes, strict=True)
+    )
+    change = safe_divide(dual, weight * primal, jnp.where(dual > 0, jnp.inf, 1)) ** 0.5
+    weight *= jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    # Without a solution one side drifts, and the rule feeds on itself until overflow.
+    reach = jnp.minimum(num_steps.astype(weight.dtype) ** 2, 1 / eps)
+    return jnp.clip(weight, limits.first_weight / reach, limits.first_weight * reach)

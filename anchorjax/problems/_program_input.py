@@ -1,0 +1,151 @@
+"""Reading the arguments of `linear_program` as SciPy's `linprog` reads them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from anchorjax._inputs import as_array
+from anchorjax._over import is_over, map_over, member_shape
+from anchorjax.problems._linear import Dense, as_matrix, matrix_shape
+from anchorjax.problems._sparse_input import is_sparse
+
+_INFINITE_BOUND = 1e20  # as in HiGHS, and so in linprog
+
+
+def as_flat(name: str, value: Any) -> Any:
+    """A vector; a number, a single row and a single column all count as one."""
+
+    def flatten(array: jax.Array, rank: int) -> jax.Array:
+        shape = array.shape[rank:]
+        if sum(size != 1 for size in shape) > 1:
+            raise ValueError(
+                f"`{name}` must be a vector, but its shape is {shape}. Reshape it, or "
+                f'mark a batch axis with ax.over("name", {name}).'
+            )
+        return array.reshape(*array.shape[:rank], np.prod(shape, dtype=int))
+
+    return map_over(flatten, as_array(name, value))
+
+
+def as_constraints(
+    A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, size: int
+) -> tuple[Any, Any, Any, Any]:
+    """Both blocks checked, with None for an empty one.
+
+    Where they can be, the two matrices are joined into the first, since one product
+    is faster than two.
+    """
+    (A_ub, b_ub), (A_eq, b_eq) = (
+        _block("ub", A_ub, b_ub, size),
+        _block("eq", A_eq, b_eq, size),
+    )
+    blocks = A_ub, A_eq
+    if all(isinstance(A, jax.Array) for A in blocks):
+        return Dense(jnp.concatenate(blocks)), b_ub, None, b_eq
+    if all(map(scipy.sparse.issparse, blocks)):
+        return as_matrix("A_ub", scipy.sparse.vstack(blocks, "csr")), b_ub, None, b_eq
+    return _stored("A_ub", A_ub), b_ub, _stored("A_eq", A_eq), b_eq
+
+
+def _stored(name: str, A: Any) -> Any:
+    joinable = isinstance(A, jax.Array) or scipy.sparse.issparse(A)
+    return as_matrix(name, A) if joinable else A
+
+
+def _block(kind: str, A: Any, b: Any, size: int) -> tuple[Any, Any]:
+    matrix, vector = f"A_{kind}", f"b_{kind}"
+    b = None if b is None else as_flat(vector, b)
+    length = 0 if b is None else member_shape(b)[0]
+    if A is None:
+        shape = 0, size
+    elif scipy.sparse.issparse(A):
+        shape = A.shape
+    elif is_over(A) or is_sparse(A):
+        A = as_matrix(matrix, A)
+        shape = matrix_shape(A)
+    else:
+        A = as_array(matrix, A)
+        shape = (0, size) if A.size == 0 == length else A.shape
+    if len(shape) != 2 or shape[1] != size:
+        raise ValueError(
+            f"`{matrix}` has the shape {shape}, but `c` has {size} entries. Give it a "
+            f"row for each constraint and {size} columns, or mark a batch axis with "
+            f'ax.over("name", {matrix}).'
+        )
+    if shape[0] != length:
+        raise ValueError(
+            f"`{matrix}` has {shape[0]} row(s), but `{vector}` has {length} entries. "
+            "Pass both, with one entry for each row."
+        )
+    return (A, b) if length else (None, None)
+
+
+def as_bounds(bounds: Any, size: int, dtype: Any) -> tuple[Any, Any]:
+    """(lower, upper), each of `size` entries, with ±inf where there is no bound."""
+    if type(bounds) in (tuple, list) and len(bounds) == 2 and any(map(is_over, bounds)):
+        lower, upper = bounds
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        lower, upper = bounds.lb, bounds.ub
+    else:
+        table = map_over(lambda pairs, rank: _as_table(pairs, rank, size), bounds)
+        lower, upper = (map_over(lambda t, _, i=i: t[..., i], table) for i in (0, 1))  # type: ignore[misc]
+    return _as_side(lower, -1, size, dtype), _as_side(upper, 1, size, dtype)
+
+
+def _as_table(pairs: Any, rank: int, size: int) -> Any:
+    """One (lower, upper) pair or one for each variable, along the last axis."""
+    if rank and type(pairs) is tuple and len(pairs) == 2:  # over(name, (lows, highs))
+        sides = [_numbers(side) for side in pairs]
+        sides = [x.reshape(x.shape[:rank] + (-1,)) if x.ndim else x for x in sides]
+        table = jnp.stack(jnp.broadcast_arrays(*sides), axis=-1)
+    else:
+        table = _numbers((0, None) if pairs is None else pairs)
+    batch, shape = table.shape[:rank], table.shape[rank:]
+    if shape in ((0,), (1, 0)):
+        return np.broadcast_to([[0, np.inf]], (*batch, 1, 2))
+    if shape not in ((2,), (1, 2), (2, 1), (size, 2)):
+        raise ValueError(
+            f"`bounds` has the shape {shape}. Pass one (lower, upper) pair, or {size} "
+            "of them; np.column_stack([lower, upper]) makes those from two vectors."
+        )
+    return table.reshape(*batch, -1, 2)
+
+
+def _as_side(side: Any, sign: int, size: int, dtype: Any) -> Any:
+    def convert(values: Any, rank: int) -> jax.Array:
+        array = _numbers(values)
+        xp, batch = array.__array_namespace__(), array.shape[:rank]
+        if array.shape[rank:] not in ((), (1,), (size,)):
+            raise ValueError(
+                f"A side of `bounds` has the shape {array.shape[rank:]}. Pass one "
+                f"number or {size}."
+            )
+        if xp is np and np.any(sign * array == -np.inf):
+            raise ValueError(
+                "`bounds` has a lower bound of +inf or an upper bound of -inf. Write "
+                "each pair as (lower, upper), with None for no bound."
+            )
+        array = xp.where(sign * array < _INFINITE_BOUND, array, sign * np.inf)
+        array = xp.broadcast_to(array.reshape(*batch, -1), (*batch, size))
+        return jnp.asarray(array, dtype)
+
+    return map_over(convert, side)
+
+
+def _numbers(values: Any) -> Any:
+    """An array with NaN for None; NumPy's unless something in it is traced."""
+    try:
+        try:
+            return np.asarray(values, dtype=float)
+        except jax.errors.TracerArrayConversionError:
+            is_none = lambda x: x is None
+            fill = lambda x: np.nan if x is None else x
+            return jnp.asarray(jax.tree.map(fill, values, is_leaf=is_none), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "`bounds` must hold (lower, upper) pairs of numbers or None. Pass one pair "
+            "for all variables, or one for each."
+        ) from error
