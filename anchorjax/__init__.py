@@ -13,6 +13,8 @@ from anchorjax.drivers.solution import ConvergenceWarning, Solution, Status
 from anchorjax.drivers.solve import solve
 from anchorjax.methods._base import Method
 from anchorjax.methods.adaptive_anchoring import adaptive_anchoring
+from anchorjax.methods.adaptive_feg import adaptive_feg
+from anchorjax.methods.adaptive_halpern import adaptive_halpern
 from anchorjax.methods.agm import agm
 from anchorjax.methods.aps import aps
 from anchorjax.methods.averaged import dual_extrapolation, mirror_prox
@@ -22,6 +24,7 @@ from anchorjax.methods.eag import eag, eag_v
 from anchorjax.methods.feg import feg
 from anchorjax.methods.golden_ratio import golden_ratio
 from anchorjax.methods.halpern import oc_halpern, ohm
+from anchorjax.methods.pdhg import pdhg
 from anchorjax.methods.restart import restart
 from anchorjax.methods.sm_eag import sm_eag
 from anchorjax.methods.splitting import apg, ohm_drs
@@ -31,6 +34,7 @@ from anchorjax.problems.base import Problem
 from anchorjax.problems.bilinear import bilinear
 from anchorjax.problems.functional import fixed_point, inclusion, minimax
 from anchorjax.problems.game import matrix_game
+from anchorjax.problems.linear_program import linear_program
 
 if TYPE_CHECKING:
     from anchorjax import optim as optim
@@ -48,6 +52,8 @@ __all__ = [
     "Status",
     "Trace",
     "adaptive_anchoring",
+    "adaptive_feg",
+    "adaptive_halpern",
     "affine",
     "agm",
     "apg",
@@ -66,6 +72,7 @@ __all__ = [
     "gda",
     "golden_ratio",
     "inclusion",
+    "linear_program",
     "log_spaced",
     "matrix_game",
     "merging_paths",
@@ -76,6 +83,7 @@ __all__ = [
     "ohm",
     "ohm_drs",
     "over",
+    "pdhg",
     "ppm",
     "prox",
     "restart",
