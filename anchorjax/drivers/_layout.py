@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
+from anchorjax._batch import Batch
 from anchorjax._inputs import as_count
-from anchorjax.drivers._batch import Batch
 
 # On a CPU, members that run together should keep their own arrays in cache.
 _CACHE_BYTES = 2**19

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from anchorjax._batch import Batch
 from anchorjax._pytree import PyTree
-from anchorjax.drivers._batch import Batch
 from anchorjax.drivers._layout import Layout
 
 OnLeaves = Callable[[list[Any]], PyTree]

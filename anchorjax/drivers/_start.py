@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from anchorjax._batch import Batch
 from anchorjax._inputs import as_point
 from anchorjax._over import Over, map_over
 from anchorjax._pytree import PyTree, layout
-from anchorjax.drivers._batch import Batch
 from anchorjax.drivers._result import Result
 from anchorjax.methods._base import Method, State, is_built_in
 from anchorjax.problems.base import Problem

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
+from anchorjax._batch import Batch
 from anchorjax._pytree import PyTree, describe, static
 from anchorjax._vector import Vector
-from anchorjax.drivers._batch import Batch
 from anchorjax.drivers._layout import Devices, Layout, plan
 from anchorjax.drivers._mapping import map_batch
 from anchorjax.drivers._progress import new_token

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from anchorjax._autodiff import without_derivative
+from anchorjax._batch import Batch
 from anchorjax._inputs import as_count, as_scalar
 from anchorjax._pytree import PyTree, Scalar
-from anchorjax.drivers._batch import Batch
 from anchorjax.drivers._defaults import default_method
 from anchorjax.drivers._layout import Devices, Layout, plan
 from anchorjax.drivers._mapping import map_batch
