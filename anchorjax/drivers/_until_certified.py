@@ -42,6 +42,7 @@ class _Loop(NamedTuple):
     best_error: jax.Array
     plateau_error: jax.Array  # the certificate when it last fell by a tenth
     plateau_start: jax.Array
+    plateau_size: jax.Array  # ‖z‖ then
     earlier: tuple[PyTree, PyTree]  # z and B z at the last check
     ray: PyTree
 
@@ -87,6 +88,10 @@ def until_certified(
         )
         refuted = problem._refute(now.z, now.value, *loop.earlier)
         infeasible, unbounded, ray = refuted or (False, False, None)
+        # With no solution z drifts away, and the rounding error grows along with it.
+        size = Vector.of(now.z).norm()
+        settled = stuck & (size <= 1.2 * loop.plateau_size)
+        stalled = met | (settled & (best_error <= _NEAR_ROUNDING * rounding))
         blown_up = ~now.finite | (jnp.isfinite(now.error) & (now.error > ceiling))
 
         status = _first_true(
@@ -94,7 +99,7 @@ def until_certified(
             (infeasible, Status.INFEASIBLE),
             (unbounded, Status.UNBOUNDED),
             (blown_up, Status.DIVERGED),
-            (met | (stuck & (best_error <= _NEAR_ROUNDING * rounding)), Status.STALLED),
+            (stalled, Status.STALLED),
             (steps >= limit, Status.MAX_STEPS),
         )
         if on_check is not None:
@@ -110,6 +115,7 @@ def until_certified(
             best_error=best_error,
             plateau_error=jnp.where(improved, now.error, loop.plateau_error),
             plateau_start=jnp.where(improved | stuck, steps, loop.plateau_start),
+            plateau_size=jnp.where(improved | stuck, size, loop.plateau_size),
             earlier=(now.z, now.value),
             ray=ray,
         )
@@ -125,7 +131,8 @@ def until_certified(
     refuted = problem._refute(*earlier, *earlier)
     ray = refuted and jax.tree.map(jnp.zeros_like, refuted[2])
     error = jnp.where(jnp.isnan(first.error), jnp.inf, first.error)
-    loop = _Loop(state, status, first.z, error, error, start, earlier, ray)
+    size = Vector.of(first.z).norm()
+    loop = _Loop(state, status, first.z, error, error, start, size, earlier, ray)
     loop = lax.while_loop(lambda loop: loop.status == _RUNNING, check, loop)
     return _solution(loop, tolerance), step_size(problem, loop.state.method_state)
 

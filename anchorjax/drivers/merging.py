@@ -70,14 +70,15 @@ class MergingPaths(Result):
         return jnp.sum(x * y, -1, where=used) / jnp.sum(x * x, -1, where=used)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The results, with the batch axes, `method`, `other` and `step` named."""
-        variables: dict = {k: (("method", "step"), x) for k, x in self.records.items()}
+        """The results, with the batch axes, `algorithm`, `other` and `step` named."""
+        # Not "method", which is a keyword of xarray's `sel`.
+        variables: dict = {k: (("algorithm", "step"), x) for k, x in self.records.items()}
         variables["squared_distance"] = (
-            ("method", "other", "step"),
+            ("algorithm", "other", "step"),
             self.squared_distance,
         )
         return self._dataset(
-            variables, method=self.names, other=self.names, step=self.steps
+            variables, algorithm=self.names, other=self.names, step=self.steps
         )
 
     def __repr__(self) -> str:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from anchorjax._pytree import PyTree
-from anchorjax._vector import Vector, safe_divide, scalar_dtype
-from anchorjax.problems._linear import Dense, Matrix
+from anchorjax._vector import Vector, safe_divide, safe_sqrt, scalar_dtype
+from anchorjax.problems._linear import Dense, Matrix, product
 
 _LARGEST_EXACT = 128
 _MARGIN = 0.02  # on the squared norm
@@ -25,10 +25,18 @@ def matrix_norm(matrix: Matrix) -> jax.Array:
     if min(matrix.shape) == 0:
         return jnp.zeros((), dtype)
     if isinstance(matrix, Dense) and min(matrix.shape) <= _LARGEST_EXACT:
-        largest = jnp.linalg.svd(matrix.array.astype(dtype), compute_uv=False)[0]
-        return largest * (1 + 16 * float(jnp.finfo(dtype).eps))
+        rounding = (16 + max(matrix.shape) ** 0.5) * float(jnp.finfo(dtype).eps)
+        return _dense_norm(matrix.array.astype(dtype)) * (1 + rounding)
     domain = jnp.zeros(matrix.shape[1], dtype)
     return operator_norm(matrix.matvec, matrix.rmatvec, domain)
+
+
+def _dense_norm(array: jax.Array) -> jax.Array:
+    """By the smaller Gram matrix: faster than an SVD, and a long side stays sharded."""
+    scale = lax.stop_gradient(jnp.abs(array).max())
+    array = array * safe_divide(1, scale)
+    tall = array if array.shape[0] >= array.shape[1] else array.T
+    return scale * safe_sqrt(jnp.linalg.eigvalsh(product(tall.T, tall))[-1])
 
 
 def operator_norm(matvec: Linear, rmatvec: Linear, domain: PyTree) -> jax.Array:
@@ -68,5 +76,4 @@ def operator_norm(matvec: Linear, rmatvec: Linear, domain: PyTree) -> jax.Array:
     start = u, v, jnp.zeros((), dtype)
     _, (diagonal, above) = lax.scan(step, start, length=min(steps, size + 1))
     bidiagonal = jnp.diag(diagonal) + jnp.diag(above[:-1], 1)
-    largest = jnp.linalg.svd(bidiagonal, compute_uv=False)[0]
-    return largest / math.sqrt(1 - _MARGIN)
+    return _dense_norm(bidiagonal) / math.sqrt(1 - _MARGIN)

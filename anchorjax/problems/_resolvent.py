@@ -59,13 +59,15 @@ def solve_resolvent(
         rounding = eps * (z.norm() + t / (1 + t) * u.norm())
         # B's own rounding may keep the movement above that of z.
         noisy = accepted & (movement <= 256 * rounding) & (movement >= search.movement)
-        next_t = jnp.where(defined, jnp.minimum(0.7 * longest, 4 * t), t / 4)
+        # A small movement means nothing if the step is far shorter than it could be.
+        telling = defined & (t >= jnp.minimum(longest / 8, 1))
+        next_t = jnp.where(defined, jnp.clip(0.7 * longest, t / 16, 4 * t), t / 4)
         return _Search(
             z=select(accepted, new, z),
             value=select(accepted, new_value, value),
             t=jnp.minimum(next_t, 1 / eps),
             movement=jnp.where(accepted, movement, search.movement),
-            done=(defined & (movement <= rounding) & (t > eps**0.5)) | noisy,
+            done=telling & ((movement <= rounding) | noisy),
             iterations=search.iterations + 1,
         )
 
