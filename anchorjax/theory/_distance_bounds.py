@@ -148,7 +148,8 @@ def _between(steps: Scalar, first: Setting, second: Setting) -> jax.Array:
 def _shared(name: str, first: jax.Array, second: jax.Array) -> jax.Array:
     message = (
         f"The two methods have the `{name}` {{first}} and {{second}}, but paths are "
-        f"proven to merge only if these are equal. Pass both the same `{name}`."
+        f"proven to merge only if these are equal. Pass the same `{name}` to each "
+        "method that takes one."
     )
     equal = jnp.abs(first - second) <= SLACK * first
     return require(first, equal, message, first=first, second=second)
