@@ -42,7 +42,7 @@ def _as_float(name: str, value: Any) -> jax.Array:
 
 def _as_numpy(name: str, value: Any) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        array = np.asarray(value).copy()  # the caller may go on to change theirs
         if value is None or array.dtype.kind in "SU":
             raise TypeError
         # pandas hands over its nullable columns as Python objects.

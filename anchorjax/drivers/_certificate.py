@@ -64,6 +64,20 @@ def rounding_error(
     return level.astype(scalar_dtype(z)), calls
 
 
+def is_stale(
+    problem: Problem, state: State, value: PyTree, rounding: jax.Array
+) -> jax.Array:
+    """Whether `state` was made for other data: its caches do not fit `value` = B z."""
+    z, fresh = Vector.of(state.z), Vector.of(value)
+    error = (Vector.of(cached(state, "operator_value")) - fresh).norm()
+    if (element := cached(state, "element")) is not None:
+        # a ∈ A z exactly when z = J_αA(z + αa).
+        alpha, oracle = step_size(problem, state), Oracle(problem, state.z, "solve")
+        u = z + alpha * (Vector.of(element) - fresh)
+        error += (oracle.prox(u, alpha) - z).norm() / alpha
+    return ~(error <= 16 * (rounding + epsilon(state.z) * fresh.norm()))
+
+
 def step_size(problem: Problem, state: State) -> jax.Array:
     """A step size on the scale of 1/L: the method's own, if it has one."""
     alpha = problem._step_or_default(state.z, step_size_of(state))

@@ -9,7 +9,13 @@ from jax import lax
 
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, epsilon, scalar_dtype, select
-from anchorjax.drivers._certificate import Certified, certify, rounding_error, step_size
+from anchorjax.drivers._certificate import (
+    Certified,
+    certify,
+    is_stale,
+    rounding_error,
+    step_size,
+)
 from anchorjax.drivers._start import begin, is_state
 from anchorjax.drivers.solution import Solution, Status
 from anchorjax.methods._base import Method, State, add_calls, cached, counter
@@ -43,7 +49,7 @@ class _Loop(NamedTuple):
     plateau_error: jax.Array  # the certificate when it last fell by a tenth
     plateau_start: jax.Array
     plateau_size: jax.Array  # ‖z‖ then
-    earlier: tuple[PyTree, PyTree]  # z and B z at the last check
+    earlier: tuple[PyTree, PyTree]  # z and B z at the last landmark
     ray: PyTree
 
 
@@ -116,7 +122,7 @@ def until_certified(
             plateau_error=jnp.where(improved, now.error, loop.plateau_error),
             plateau_start=jnp.where(improved | stuck, steps, loop.plateau_start),
             plateau_size=jnp.where(improved | stuck, size, loop.plateau_size),
-            earlier=(now.z, now.value),
+            earlier=select(_is_landmark(steps), (now.z, now.value), loop.earlier),
             ray=ray,
         )
 
@@ -155,7 +161,7 @@ def _enter(
 
     # A resumed state may have been made for other data, so its caches are not trusted.
     value = None if resumed else cached(method_state, "operator_value")
-    calls = int(value is None)
+    calls: Any = int(value is None)
     value = problem.operator(z) if value is None else value
     first: Certified = certify(problem, method_state, value, stepped=False)
     rounding, probes = rounding_error(problem, method_state, first)
@@ -169,6 +175,13 @@ def _enter(
         reference = jnp.asarray(reference, scalar_dtype(z))
         state = SolveState(method_state, reference, rounding, counter(0), counter(0))
     calls += first.calls + probes
+    if resumed and cached(method_state, "operator_value") is not None:
+        stale = is_stale(problem, method_state, value, rounding)
+        afresh = lambda: method.init(problem, z)
+        state = state._replace(
+            method_state=lax.cond(stale, afresh, lambda: method_state)
+        )
+        calls += jnp.where(stale, method_state.num_calls, 0)
     state = state._replace(certificate_calls=state.certificate_calls + calls)
 
     sound = first.finite & jnp.isfinite(state.reference)
@@ -196,6 +209,12 @@ def _next_check(num_steps: jax.Array) -> jax.Array:
     """Checks thin out, to one in 64 steps, but never overshoot by more than 3%."""
     interval = 1 << jnp.clip(26 - lax.clz(num_steps), 0, 6)
     return (num_steps & -interval) + interval
+
+
+def _is_landmark(num_steps: jax.Array) -> jax.Array:
+    """Four steps in each doubling. A drift seen since then stands out from rounding."""
+    interval = 1 << jnp.maximum(29 - lax.clz(num_steps), 0)
+    return num_steps & (interval - 1) == 0
 
 
 def _first_true(*cases: tuple[Any, Status]) -> jax.Array:

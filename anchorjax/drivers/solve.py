@@ -52,8 +52,8 @@ def solve(
     Args:
         problem: The problem. It needs no constants.
         z0: A start, whose dtype the iterates keep; optional for the matrix forms. To
-            resume, pass an earlier result or its `.state`. To warm-start on new data,
-            pass its `.z`.
+            resume, pass an earlier result or its `.state`. On new data that is a warm
+            start, and `rtol` keeps its first reference.
         method: Any method. By default one that suits the problem and needs no tuning.
         atol: The absolute tolerance.
         rtol: The relative tolerance.

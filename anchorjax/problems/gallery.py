@@ -224,11 +224,11 @@ def _gradient_transpose(field: jax.Array) -> jax.Array:
 
 
 def kuhn_poker() -> Instance:
-    """Kuhn's three-card poker (1950) as a 27 x 64 game, worth −1/18 to the first player.
+    """Kuhn's three-card poker (1950) as a 27 x 64 game, whose value is −1/18.
 
-    A row says for each of jack, queen and king whether to check and fold, check and
-    call, or bet. A column says for each whether to bet after a check, and whether to
-    call a bet. The last card varies fastest.
+    A row is the first player's plan: for each of jack, queen and king, whether to check
+    and fold, check and call, or bet. A column says for each card whether to bet after a
+    check, and whether to call a bet. The last card varies fastest.
     """
     plans = list(itertools.product(("fold", "call", "bet"), repeat=3))
     replies = list(

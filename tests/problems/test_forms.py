@@ -85,7 +85,7 @@ def test_inner_resolvent_reaches_rounding_level_without_a_constant(dtype):
     problem = nonlinear_problem(lipschitz=None)
     resolvent = jax.jit(problem.resolvent)
     for alpha in 1e-4, 1.0, 300.0:
-        z = np.asarray(resolvent(START, alpha), float)
+        z = np.asarray(resolvent(START.astype(dtype), alpha), float)
         error = np.linalg.norm(z + alpha * numpy_operator(z) - START)
         assert error < 300 * (1 + alpha) * np.finfo(dtype).eps
 
