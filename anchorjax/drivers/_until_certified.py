@@ -73,6 +73,9 @@ def until_certified(
     # The rounding error stands in for the problem's scale when the start is a solution.
     scale = jnp.fmax(state.reference, state.rounding / epsilon(state.z))
     ceiling = _BLOW_UP * jnp.fmax(scale, first.error)
+    if problem._certificate_name is not None:
+        # On the way to its solution, a badly scaled program's error may rise that much.
+        ceiling = jnp.full_like(ceiling, jnp.inf)
 
     def check(loop: _Loop) -> _Loop:
         state = loop.state
