@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from anchorjax._vector import Vector, safe_divide
 
@@ -20,3 +21,11 @@ def fading_weight(phi: jax.Array, k: jax.Array) -> jax.Array:
     """
     phi = jnp.fmax(phi, k)
     return safe_divide(k, phi) ** 2 / (phi + 1)
+
+
+def restart_signal(g: Vector) -> jax.Array:
+    """What to show the restart rule: ‖g‖^(1/3), so that its 0.2 and 0.8 are cubed.
+
+    A fading anchor needs no early restart, and long epochs are faster on rotations.
+    """
+    return jnp.cbrt(lax.stop_gradient(g.norm()))

@@ -1,5 +1,6 @@
 """Restarted fast extragradient that chooses its own step size and anchor weight."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,13 +11,13 @@ from anchorjax._pytree import Scalar
 from anchorjax._vector import Vector, epsilon, safe_divide, select
 from anchorjax.methods._anchoring import Weights, full_step, half_step
 from anchorjax.methods._base import Method, Recurrence, counter
-from anchorjax.methods._fading import fading_weight, horizon
+from anchorjax.methods._fading import fading_weight, horizon, restart_signal
 from anchorjax.methods._oracle import Oracle
 from anchorjax.methods.restart import RestartClock
 
 _SAFETY = 0.7  # αℓ to aim for; extragradient is fastest on a rotation at 1/√2
 _GROWTH = 2.0
-_RETREAT = 0.25  # after a trial point where B is not finite
+_RETREAT = 0.25  # the sharpest cut in α, since one wild trial says little
 _PROBE = 1e-3  # the first trial's length, relative to the start's
 
 
@@ -45,11 +46,11 @@ def adaptive_feg(step_size: Scalar = None) -> Method:
         u         = w − α B z_{k+1/2}
         z_{k+1}   = J_αA u
         g_{k+1}   = B z_{k+1} + (u − z_{k+1})/α
-        ℓ         = ‖B z_{k+1} − B z_{k+1/2}‖/‖z_{k+1} − z_{k+1/2}‖
 
-    Entries that the prox holds still do not count in ℓ. The trial is accepted if
-    αℓ ≤ 1; otherwise z stays. Either way the next α is min(2α, 0.7/ℓ), or α/4 if B was
-    not finite. The anchor moves as in `restart`.
+    Let ℓ be the larger ‖ΔB‖/‖Δz‖ of the two half steps, leaving out entries that the
+    prox holds still. The trial is accepted if αℓ ≤ 1; otherwise z stays. Either way the
+    next α is 0.7/ℓ clipped to [α/4, 2α], or α/4 if B was not finite. The anchor moves
+    as in `restart`, with that rule's factors 0.2 and 0.8 cubed.
 
     So it acts as FEG where B rotates and as extragradient where B contracts. The weight
     β is a heuristic with no proven rate; g_k certifies z_k regardless.
@@ -96,7 +97,7 @@ def _first_step_size(problem: Oracle, z: Vector, value: Vector) -> jax.Array:
     alpha = probe * safe_divide(length, value.norm(), 1)
     near = problem.prox(z - alpha * value, alpha)
     slope = _slope(problem, z, near, problem.B(near) - value)
-    return _next_step_size(alpha, slope, growth=1 / probe)
+    return _next_step_size(alpha, slope, 0, 1 / probe)
 
 
 def _step(problem: Oracle, state: AdaptiveFEGState, **_: jax.Array) -> AdaptiveFEGState:
@@ -110,7 +111,7 @@ def _step(problem: Oracle, state: AdaptiveFEGState, **_: jax.Array) -> AdaptiveF
     u = full_step(z0, state.z, half_value, alpha, weights)
     z, value, g = problem.backward_step(u, alpha)
 
-    due, clock = state.clock.tick(g.norm(), k)
+    due, clock = state.clock.tick(restart_signal(g), k)
     trial = state._replace(
         z=z,
         anchor=select(due, z, z0),
@@ -121,24 +122,29 @@ def _step(problem: Oracle, state: AdaptiveFEGState, **_: jax.Array) -> AdaptiveF
         clock=clock,
     )
 
-    change = value - half_value
-    if state.element is not None:
-        change = jax.tree.map(_unless_pinned, change, state.z, half, z)
-    slope = _slope(problem, half, z, change)
+    felt = _unless_pinned(problem, state.z, half, z)
+    slope = jnp.maximum(
+        _slope(problem, state.z, half, felt(half_value - state.operator_value)),
+        _slope(problem, half, z, felt(value - half_value)),
+    )
     # At a solution every α passes the test, and a huge one would round z away in u.
     solved = g.norm() <= 4 * epsilon(problem.like) * value.norm()
-    return select(alpha * slope <= 1, trial, state)._replace(
-        step_size=_next_step_size(alpha, slope, growth=jnp.where(solved, 1, _GROWTH)),
-        num_calls=state.num_calls + 2,
-    )
+    next_alpha = _next_step_size(alpha, slope, _RETREAT, jnp.where(solved, 1, _GROWTH))
+    kept = select(alpha * slope <= 1, trial, state)
+    return kept._replace(step_size=next_alpha, num_calls=state.num_calls + 2)
 
 
 def _unless_pinned(
-    change: jax.Array, before: jax.Array, half: jax.Array, after: jax.Array
-) -> jax.Array:
-    """Where the prox holds an entry still, B's change there cannot upset the step."""
-    pinned = (before == half) & (half == after)
-    return jnp.where(pinned & jnp.isfinite(change), 0, change)
+    problem: Oracle, before: Vector, half: Vector, after: Vector
+) -> Callable[[Vector], Vector]:
+    """Drops B's change where the prox holds z still, since the step cannot feel it."""
+    if problem.problem.prox is None:
+        return lambda change: change
+
+    def drop(change: jax.Array, a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
+        return jnp.where((a == b) & (b == c) & jnp.isfinite(change), 0, change)
+
+    return lambda change: jax.tree.map(drop, change, before, half, after)
 
 
 def _slope(problem: Oracle, x: Vector, y: Vector, change: Vector) -> jax.Array:
@@ -148,8 +154,11 @@ def _slope(problem: Oracle, x: Vector, y: Vector, change: Vector) -> jax.Array:
     return safe_divide(change.norm(), distance, change.norm())
 
 
-def _next_step_size(alpha: jax.Array, slope: jax.Array, growth: Scalar) -> jax.Array:
-    factor = jnp.minimum(growth, safe_divide(_SAFETY, alpha * slope, jnp.inf))
+def _next_step_size(
+    alpha: jax.Array, slope: jax.Array, least: Scalar, most: Scalar
+) -> jax.Array:
+    """The α that `slope` calls for, within `least` and `most` times the last."""
+    factor = jnp.clip(safe_divide(_SAFETY, alpha * slope, jnp.inf), least, most)
     factor = jnp.where(jnp.isfinite(slope), factor, _RETREAT)
     limits = jnp.finfo(alpha.dtype)
     return jnp.clip(factor * alpha, limits.tiny, limits.max)

@@ -10,7 +10,7 @@ from anchorjax._pytree import Scalar
 from anchorjax._vector import Vector, select
 from anchorjax.methods._anchoring import anchored
 from anchorjax.methods._base import Implicit, Method, add_calls, counter
-from anchorjax.methods._fading import fading_weight, horizon
+from anchorjax.methods._fading import fading_weight, horizon, restart_signal
 from anchorjax.methods._oracle import Oracle
 from anchorjax.methods.restart import RestartClock
 
@@ -24,7 +24,7 @@ class AdaptiveHalpernState(NamedTuple):
     image: Vector  # T z
     anchor: Vector
     operator_value: Vector | None  # z − T z, with the problem's own T
-    anchoring: jax.Array  # whether the anchor pulls
+    anchoring: jax.Array  # 1 while the anchor pulls, else 0
     k: jax.Array
     clock: RestartClock
     step_size: jax.Array | None
@@ -44,7 +44,8 @@ def adaptive_halpern(step_size: Scalar = None) -> Method:
 
     It starts with β = 0, which is plain iteration. It turns to β = ((k + 1)/φ)²/(φ + 1)
     when the iterates circle: ‖z_k − z_0‖₁ < 0.1 k‖s_k‖₁ and ‖s_k‖∞ > 0.9999 ‖s_{k−1}‖∞.
-    It turns back when φ > 3(k + 1). The anchor moves at each turn, and as in `restart`.
+    It turns back when φ > 3(k + 1). The anchor moves at each turn, and as in
+    `adaptive_feg`.
 
     On a max-norm contraction by 0.9999 or less, such as a discounted Bellman operator,
     the iterates are therefore exactly those of plain iteration, until rounding error
@@ -77,7 +78,7 @@ def _init(
         image=image,
         anchor=z0,
         operator_value=z0 - image if alpha is None else None,
-        anchoring=jnp.asarray(False),
+        anchoring=counter(0),
         k=counter(0),
         clock=RestartClock.start(z0.dtype),
         step_size=alpha,
@@ -100,16 +101,16 @@ def _step(
     circling = _sum_norm(z - z0) < _DRIFT * k * _sum_norm(s)
     contracting = _max_norm(s) <= _CONTRACTION * _max_norm(earlier)
     turn = jnp.where(state.anchoring, phi > _OUTRUN * k, circling & ~contracting)
-    due, clock = state.clock.tick(s.norm(), state.k + 1)
+    due, clock = state.clock.tick(restart_signal(s), state.k + 1)
     due |= turn
-    clock = clock._replace(at_restart=jnp.where(turn, s.norm(), clock.at_restart))
+    clock = clock._replace(at_restart=jnp.where(turn, clock.previous, clock.at_restart))
 
     return AdaptiveHalpernState(
         z=z,
         image=image,
         anchor=select(due, z, z0),
         operator_value=s if step_size is None else None,
-        anchoring=state.anchoring ^ turn,
+        anchoring=jnp.where(turn, 1 - state.anchoring, state.anchoring),
         k=jnp.where(due, 0, state.k + 1),
         clock=clock,
         step_size=step_size,
