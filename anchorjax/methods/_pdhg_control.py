@@ -30,7 +30,7 @@ def watch(
     While T is firmly nonexpansive, PDHG's norm is a norm and Halpern's residual never
     exceeds its first value. A failure of either proves the step too long.
     """
-    residual = jnp.sqrt(jnp.maximum(squared_residual, 0))
+    residual = jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(squared_residual), 0))
     # The norm changes with the steps, so an epoch measures its own first residual.
     first = jnp.where(k == 1, residual, clock.at_restart)
     unstable = long_step & ((squared_residual < 0) | (residual > 1.01 * first))

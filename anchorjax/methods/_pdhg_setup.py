@@ -13,6 +13,8 @@ from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, epsilon, safe_divide
 from anchorjax.methods._oracle import Oracle
 from anchorjax.problems._equilibration import equilibrate
+from anchorjax.problems._farkas import escapes
+from anchorjax.problems.base import Problem
 from anchorjax.problems.bilinear import Bilinear
 from anchorjax.problems.game import MatrixGame
 from anchorjax.problems.linear_program import LinearProgram
@@ -54,6 +56,14 @@ def players(oracle: Oracle) -> tuple[Player, Player]:
 
     player = lambda i: Player(functools.partial(slope, i), functools.partial(prox, i))
     return player(0), player(1)
+
+
+def is_escaping(problem: Problem, state: Any) -> jax.Array:
+    """Whether this epoch has moved along a linear program's ray."""
+    if not isinstance(problem, LinearProgram):
+        return jnp.array(False)
+    vectors = state.z, state.operator_value, state.w0, state.w0_value, state.scales
+    return escapes(problem, *(vector.tree for vector in vectors))
 
 
 class Geometry(NamedTuple):
@@ -117,11 +127,19 @@ def _estimate_norm(
 ) -> jax.Array:
     """A norm from below, by power iteration: rough, since the step size adapts.
 
-    It is below half the norm with probability under 1e-7 √size (Kuczyński and
-    Woźniakowski, 1992).
+    It exceeds half the norm unless the start is almost orthogonal to the top singular
+    vector, with a cosine below about 1e-6.
     """
     unit = lambda v: v * safe_divide(1, Vector(v).norm())
     step = lambda _, v: rmatvec(unit(matvec(unit(v))))
-    dtype = jnp.promote_types(dtype, jnp.float32)
-    start = jax.random.normal(jax.random.key(0), (size,), dtype)
+    start = _noise(size).astype(jnp.promote_types(dtype, jnp.float32))
     return Vector(lax.fori_loop(0, _POWER_STEPS, step, start)).norm()
+
+
+def _noise(size: int) -> jax.Array:
+    """Hashed indices. `jax.random` is slow to compile."""
+    bits = jnp.arange(1, size + 1, dtype=jnp.uint32)
+    for _ in range(3):
+        bits *= jnp.uint32(2654435761)
+        bits ^= bits >> 15
+    return lax.bitcast_convert_type(bits, jnp.int32)

@@ -1,6 +1,6 @@
-"""Restarted reflected Halpern PDHG, for bilinear problems, games and linear programs."""
+"""Restarted reflected Halpern PDHG, for every problem with a bilinear coupling."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,12 @@ from jax import lax
 
 from anchorjax._inputs import as_scalar, as_step_size
 from anchorjax._pytree import Scalar
-from anchorjax._vector import Vector, epsilon, select
+from anchorjax._vector import Vector, epsilon
 from anchorjax.methods._anchoring import halpern_weight
 from anchorjax.methods._base import Method, Recurrence, counter
 from anchorjax.methods._oracle import Oracle
 from anchorjax.methods._pdhg_control import Limits, next_step_size, next_weight, watch
-from anchorjax.methods._pdhg_setup import geometry, players
+from anchorjax.methods._pdhg_setup import geometry, is_escaping, players
 from anchorjax.methods.restart import RestartClock
 
 
@@ -120,8 +120,9 @@ def _step(
 ) -> PDHGState:
     primal, dual = players(problem)
     tau, sigma = step_size / state.primal_weight, step_size * state.primal_weight
-    (x, y), (slope_x, slope_y) = _halves(state.w), _halves(state.w_value)
     scale_x, scale_y = (1, 1) if state.scales is None else _halves(state.scales)
+    # The slopes are the halves of B: K y and −Kᵀx.
+    (x, y), (slope_x, slope_y) = _halves(state.w), _halves(state.w_value)
 
     u = x - tau * (slope_x * scale_x)
     new_x = primal.prox(u, tau)
@@ -130,69 +131,72 @@ def _step(
     new_y = dual.prox(v, sigma)
     new_slope_x = primal.slope(new_y)
 
-    z, value, element = _join(new_x, new_y), _join(new_slope_x, new_slope_y), None
+    value, element = _join(new_slope_x, new_slope_y), None
     if state.element is not None:
-        u, v = _halves(
-            Vector.of(_join(u, v).like(problem.like))
-        )  # as the prox saw them
+        u, v = _halves(Vector.of(_join(u, v).like(problem.like)))  # as each prox saw it
         element = value + _join((u - new_x) / tau, (v - new_y) / sigma)
 
+    # ‖Δx‖²/τ − 2 Δxᵀ K Δy + ‖Δy‖²/σ
     dx, dy = new_x - x, new_y - y
     squared_residual = dx @ (dx / scale_x / tau - 2 * (new_slope_x - slope_x))
     squared_residual += dy @ (dy / scale_y / sigma)
     k, long_step = state.k + 1, step_size > state.limits.shortest_step
-    due, unstable, clock = watch(
-        state.clock, lax.stop_gradient(squared_residual), k, long_step
-    )
+    due, unstable, clock = watch(state.clock, squared_residual, k, long_step)
 
-    calls = state.num_calls + 1
-    eta, omega, limits = lax.cond(
-        due,
-        lambda: _retuned(problem, state, z, step_size, unstable),
-        lambda: (step_size, state.primal_weight, state.limits),
-    )
-    beta = halpern_weight(problem.real(k))
-    w0, w0_value = select(due, (z, value), (state.w0, state.w0_value))
-    keep = jnp.where(due, 0, 1 - beta)
-    return PDHGState(
-        z=z,
+    state = state._replace(
+        z=_join(new_x, new_y),
         operator_value=value,
         element=element,
-        w=_reflected(w0, state.w, z, keep),
-        w_value=_reflected(w0_value, state.w_value, value, keep),
-        w0=w0,
-        w0_value=w0_value,
-        scales=state.scales,
-        k=jnp.where(due, 0, k),
-        step_size=eta,
-        primal_weight=omega,
-        limits=limits,
+        k=k,
+        step_size=step_size,
         clock=clock,
-        num_calls=calls,
+        num_calls=state.num_calls + 1,
     )
+    # A branch is faster than selecting: restarts are rare, and their norms cost.
+    changes = lax.cond(
+        due,
+        lambda: _restart(problem, state, unstable),
+        lambda: _reflect(problem, state),
+    )
+    return state._replace(**changes)
 
 
-def _reflected(w0: Vector, w: Vector, image: Vector, keep: jax.Array) -> Vector:
-    """(1 − keep) w_0 + keep (2 T w − w), in differences, which round far less."""
-    return w0 + keep * ((image - w) + (image - w0))
+def _reflect(problem: Oracle, state: PDHGState) -> dict[str, Any]:
+    """The fields that a restart would set, after a Halpern step instead."""
+    beta = halpern_weight(problem.real(state.k))
+    # β w_0 + (1 − β)(2 T w − w), in differences, which round far less.
+    halpern = lambda w0, w, Tw: w0 + (1 - beta) * ((Tw - w) + (Tw - w0))
+    kept = "w0", "w0_value", "k", "step_size", "primal_weight", "limits"
+    return {name: getattr(state, name) for name in kept} | {
+        "w": halpern(state.w0, state.w, state.z),
+        "w_value": halpern(state.w0_value, state.w_value, state.operator_value),
+    }
 
 
-def _retuned(
-    problem: Oracle, state: PDHGState, z: Vector, eta: jax.Array, unstable: jax.Array
-) -> tuple[jax.Array, jax.Array, Limits]:
-    """The next epoch's η, ω and limits, when this one ends at z."""
-
+def _restart(problem: Oracle, state: PDHGState, unstable: jax.Array) -> dict[str, Any]:
     def lengths(vector: Vector) -> tuple[jax.Array, jax.Array]:
-        vector = lax.stop_gradient(vector)
         scaled = vector if state.scales is None else vector / state.scales
         (x, y), (scaled_x, scaled_y) = _halves(vector), _halves(scaled)
         return jnp.sqrt(x @ scaled_x), jnp.sqrt(y @ scaled_y)
 
-    omega, steps = state.primal_weight, state.clock.num_steps + 1
-    movements, sizes, eps = lengths(z - state.w0), lengths(z), epsilon(problem.like)
+    z, value, omega = state.z, state.operator_value, state.primal_weight
+    movements, sizes = (lengths(lax.stop_gradient(v)) for v in (z - state.w0, z))
+    steps, eps = state.clock.num_steps, epsilon(problem.like)
     balanced = next_weight(omega, state.limits, movements, sizes, steps, eps)
-    eta, limits = next_step_size(eta, state.limits, unstable)
-    return eta, jnp.where(unstable, omega, lax.stop_gradient(balanced)), limits
+    # Movement along a ray tells no distance, and would starve the other side of steps.
+    retreat = jnp.sqrt(omega * state.limits.first_weight)
+    balanced = jnp.where(is_escaping(problem.problem, state), retreat, balanced)
+    eta, limits = next_step_size(state.step_size, state.limits, unstable)
+    return {
+        "w": z,
+        "w_value": value,
+        "w0": z,
+        "w0_value": value,
+        "k": counter(0),
+        "step_size": eta,
+        "primal_weight": jnp.where(unstable, omega, lax.stop_gradient(balanced)),
+        "limits": limits,
+    }
 
 
 def _halves(z: Vector) -> tuple[Vector, Vector]:

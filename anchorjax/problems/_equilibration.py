@@ -34,7 +34,7 @@ def _divide(scales: Scales, sizes: Scales) -> Scales:
 
 
 def _by_geometric_means(matrix: Matrix) -> Scales:
-    """Least squares on log |rᵢ Aᵢⱼ cⱼ| over the nonzeros, by rows and columns in turn."""
+    """Least squares on log |rᵢ Aᵢⱼ cⱼ| over the nonzeros, r and c in turn."""
     pattern = matrix.map_entries(lambda a: (a != 0).astype(a.dtype))
     logs = matrix.map_entries(lambda a: jnp.log(jnp.where(a == 0, 1, jnp.abs(a))))
     by_row, by_column = (jnp.ones(size, matrix.dtype) for size in matrix.shape)

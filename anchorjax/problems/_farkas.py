@@ -4,7 +4,7 @@ Every test is entry by entry, relative to the terms of the sum that it tests. So
 choice of units, and no solution however large, makes a solvable program pass.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +18,27 @@ if TYPE_CHECKING:
 Pair = tuple[jax.Array, jax.Array]
 
 
+class _Drift(NamedTuple):
+    x: jax.Array
+    y: jax.Array
+    push: jax.Array  # A dx
+    pull: jax.Array  # Aᵀ dy
+
+    @classmethod
+    def between(cls, z: Pair, value: Pair, old_z: Pair, old_value: Pair) -> "_Drift":
+        push, pull = old_value[1] - value[1], value[0] - old_value[0]
+        return cls(z[0] - old_z[0], z[1] - old_z[1], push, pull)
+
+
 def refute(
     program: "LinearProgram", z: Pair, value: Pair, earlier_z: Pair, earlier_value: Pair
 ) -> tuple[jax.Array, jax.Array, Pair]:
-    """(infeasible, unbounded, ray). With no solution, the iterates drift along a ray."""
+    """(infeasible, unbounded, ray). With no solution, z drifts along a ray."""
     (x, y), (lower, upper) = z, program.bounds
-    dx, dy = x - earlier_z[0], y - earlier_z[1]
-    pull, push = value[0] - earlier_value[0], earlier_value[1] - value[1]  # Aᵀ dy, A dx
-
-    # If there is a solution, these fail once z is about as large as it. They cost no
-    # product, so they spare almost every check the real test.
-    gain, unsupported = _farkas_gain(program, dy, pull)
-    no_point = gain.sum() > 2 * jnp.sum(jnp.abs(unsupported * x))
-    excess = jnp.sum(jnp.abs(program._violation(push) * y))
-    no_floor = -jnp.sum(program.c * _recession(program, dx)) > 2 * excess
+    drift = _Drift.between(z, value, earlier_z, earlier_value)
+    dx, dy = drift.x, drift.y
+    # This costs no product, and spares almost every check the real tests.
+    no_point, no_floor = _suspicions(program, z, drift)
 
     fail = lambda ray: lambda: (jnp.array(False), jnp.zeros_like(ray))
     infeasible, dual_ray = lax.cond(no_point, lambda: _dual_ray(program, dy), fail(y))
@@ -44,6 +51,43 @@ def refute(
     return infeasible | crossed, unbounded, ray
 
 
+def escapes(
+    program: "LinearProgram",
+    z: Pair,
+    value: Pair,
+    earlier_z: Pair,
+    earlier_value: Pair,
+    scales: Pair,
+) -> jax.Array:
+    """Whether z has moved along a ray to within 1%, in a preconditioner's metric."""
+    drift = _Drift.between(z, value, earlier_z, earlier_value)
+    no_point, no_floor = _suspicions(program, z, drift)
+
+    def straight(
+        move: jax.Array, kept: jax.Array, error: jax.Array, i: int
+    ) -> jax.Array:
+        lost = jnp.sum((move - kept) ** 2 / scales[i]) + jnp.sum(
+            error**2 * scales[1 - i]
+        )
+        return lost < 1e-4 * jnp.sum(move**2 / scales[i])
+
+    excess = program._violation(drift.push)
+    _, unsupported = _farkas_gain(program, drift.y, drift.pull)
+    primal = straight(drift.x, _recession(program, drift.x), excess, 0)
+    dual = straight(drift.y, program._violation(drift.y), unsupported, 1)
+    return (no_floor & primal) | (no_point & dual)
+
+
+def _suspicions(program: "LinearProgram", z: Pair, drift: _Drift) -> Pair:
+    """Of (infeasible, unbounded). Neither survives z being as large as a solution."""
+    gain, unsupported = _farkas_gain(program, drift.y, drift.pull)
+    fall = -jnp.sum(program.c * _recession(program, drift.x))
+    return (
+        gain > 2 * jnp.sum(jnp.abs(unsupported * z[0])),
+        fall > 2 * jnp.sum(jnp.abs(program._violation(drift.push) * z[1])),
+    )
+
+
 def _dual_ray(program: "LinearProgram", dy: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A y such that yᵀ(A x − b) > 0 for every x within the bounds."""
     matrix, tolerance = program.matrix, _tolerance(dy)
@@ -54,7 +98,7 @@ def _dual_ray(program: "LinearProgram", dy: jax.Array) -> tuple[jax.Array, jax.A
     supported = jnp.all(jnp.abs(unsupported) <= tolerance * terms)
     bounds = program._binding_bounds(pull)
     doubt = jnp.sum(jnp.abs(program.b * y)) + jnp.sum(terms * jnp.abs(bounds))
-    return supported & (gain.sum() > 4 * tolerance * doubt), y.astype(dy.dtype)
+    return supported & (gain > 4 * tolerance * doubt), y.astype(dy.dtype)
 
 
 def _primal_ray(

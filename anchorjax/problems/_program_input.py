@@ -99,7 +99,7 @@ def _as_table(pairs: Any, rank: int, size: int) -> Any:
     """One (lower, upper) pair or one for each variable, along the last axis."""
     if rank and type(pairs) is tuple and len(pairs) == 2:  # over(name, (lows, highs))
         sides = [_numbers(side) for side in pairs]
-        sides = [x.reshape(x.shape[:rank] + (-1,)) if x.ndim else x for x in sides]
+        sides = [x.reshape(*x.shape[:rank], -1) if x.ndim else x for x in sides]
         table = jnp.stack(jnp.broadcast_arrays(*sides), axis=-1)
     else:
         table = _numbers((0, None) if pairs is None else pairs)
