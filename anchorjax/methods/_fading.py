@@ -2,9 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from anchorjax._vector import Vector, safe_divide
+
+# The fall in the residual that ends an epoch. A fading anchor needs no early restart,
+# and long epochs are faster on rotations.
+ENOUGH = 0.01
 
 
 def horizon(anchor: Vector, z: Vector, g: Vector) -> jax.Array:
@@ -21,11 +24,3 @@ def fading_weight(phi: jax.Array, k: jax.Array) -> jax.Array:
     """
     phi = jnp.fmax(phi, k)
     return safe_divide(k, phi) ** 2 / (phi + 1)
-
-
-def restart_signal(g: Vector) -> jax.Array:
-    """What to show the restart rule: ‖g‖^(1/3), so that its 0.2 and 0.8 are cubed.
-
-    A fading anchor needs no early restart, and long epochs are faster on rotations.
-    """
-    return jnp.cbrt(lax.stop_gradient(g.norm()))

@@ -11,7 +11,7 @@ from anchorjax._pytree import Scalar
 from anchorjax._vector import Vector, epsilon, safe_divide, select
 from anchorjax.methods._anchoring import Weights, full_step, half_step
 from anchorjax.methods._base import Method, Recurrence, counter
-from anchorjax.methods._fading import fading_weight, horizon, restart_signal
+from anchorjax.methods._fading import ENOUGH, fading_weight, horizon
 from anchorjax.methods._oracle import Oracle
 from anchorjax.methods.restart import RestartClock
 
@@ -50,7 +50,7 @@ def adaptive_feg(step_size: Scalar = None) -> Method:
     Let ℓ be the larger ‖ΔB‖/‖Δz‖ of the two half steps, leaving out entries that the
     prox holds still. The trial is accepted if αℓ ≤ 1; otherwise z stays. Either way the
     next α is 0.7/ℓ clipped to [α/4, 2α], or α/4 if B was not finite. The anchor moves
-    as in `restart`, with that rule's factors 0.2 and 0.8 cubed.
+    as in `restart`, with 0.01 in place of 0.2.
 
     So it acts as FEG where B rotates and as extragradient where B contracts. The weight
     β is a heuristic with no proven rate; g_k certifies z_k regardless.
@@ -111,7 +111,7 @@ def _step(problem: Oracle, state: AdaptiveFEGState, **_: jax.Array) -> AdaptiveF
     u = full_step(z0, state.z, half_value, alpha, weights)
     z, value, g = problem.backward_step(u, alpha)
 
-    due, clock = state.clock.tick(restart_signal(g), k)
+    due, clock = state.clock.tick(g.norm(), k, ENOUGH)
     trial = state._replace(
         z=z,
         anchor=select(due, z, z0),

@@ -10,12 +10,11 @@ from anchorjax._pytree import Scalar
 from anchorjax._vector import Vector, select
 from anchorjax.methods._anchoring import anchored
 from anchorjax.methods._base import Implicit, Method, add_calls, counter
-from anchorjax.methods._fading import fading_weight, horizon, restart_signal
+from anchorjax.methods._fading import ENOUGH, fading_weight, horizon
 from anchorjax.methods._oracle import Oracle
 from anchorjax.methods.restart import RestartClock
 
-_DRIFT = 0.1  # net movement, as a share of k steps' length, that counts as circling
-_CONTRACTION = 0.9999  # a faster fall in the max norm is left to plain iteration
+_LEVEL = 1e-4  # a smaller relative change in the max norm counts as none
 _OUTRUN = 3.0  # φ/k at which the anchor has no more to give
 
 
@@ -43,9 +42,9 @@ def adaptive_halpern(step_size: Scalar = None) -> Method:
         z_{k+1} = β z_0 + (1 − β) T z_k
 
     It starts with β = 0, which is plain iteration. It turns to β = ((k + 1)/φ)²/(φ + 1)
-    when the iterates circle: ‖z_k − z_0‖₁ < 0.1 k‖s_k‖₁ and ‖s_k‖∞ > 0.9999 ‖s_{k−1}‖∞.
-    It turns back when φ > 3(k + 1). The anchor moves at each turn, and as in
-    `adaptive_feg`.
+    when the iterates circle: ‖z_k − z_0‖₁ < c k‖s_k‖₁, where c is 0.1, 0.01 or 0 as
+    ‖s_k‖∞ has just risen, stayed within 0.01% or fallen. It turns back when
+    φ > 3(k + 1). The anchor moves at each turn, and as in `adaptive_feg`.
 
     On a max-norm contraction by 0.9999 or less, such as a discounted Bellman operator,
     the iterates are therefore exactly those of plain iteration, until rounding error
@@ -97,11 +96,9 @@ def _step(
     image, calls = problem.T(z, step_size)
     s = z - image
 
-    # In the 1-norm only steps of opposite sign cancel, not a front that moves along z.
-    circling = _sum_norm(z - z0) < _DRIFT * k * _sum_norm(s)
-    contracting = _max_norm(s) <= _CONTRACTION * _max_norm(earlier)
-    turn = jnp.where(state.anchoring, phi > _OUTRUN * k, circling & ~contracting)
-    due, clock = state.clock.tick(restart_signal(s), state.k + 1)
+    circling = _circling(z - z0, k, s, earlier)
+    turn = jnp.where(state.anchoring, phi > _OUTRUN * k, circling)
+    due, clock = state.clock.tick(s.norm(), state.k + 1, ENOUGH)
     due |= turn
     clock = clock._replace(at_restart=jnp.where(turn, clock.previous, clock.at_restart))
 
@@ -116,6 +113,17 @@ def _step(
         step_size=step_size,
         num_calls=add_calls(state.num_calls, calls),
     )
+
+
+def _circling(drift: Vector, k: jax.Array, s: Vector, earlier: Vector) -> jax.Array:
+    """Whether k plain steps, the last two `earlier` and `s`, have all but cancelled."""
+    before, now = _max_norm(earlier), _max_norm(s)
+    # A level max norm suggests undiscounted dynamic programming, which plain iteration
+    # may be about to finish exactly, so it takes more evidence.
+    share = jnp.where(now > (1 + _LEVEL) * before, 0.1, 0.01)
+    # In the 1-norm only steps of opposite sign cancel, not a front that moves along z.
+    cancelled = _sum_norm(drift) < share * k * _sum_norm(s)
+    return cancelled & (now > (1 - _LEVEL) * before)
 
 
 def _sum_norm(v: Vector) -> jax.Array:

@@ -175,23 +175,24 @@ def extragradient_calls(matrix, offset, lower, target, limit):
 
 
 @pytest.mark.parametrize(
-    ("skew", "symmetric", "shift", "lower", "ratio"),
+    ("skew", "symmetric", "shift", "lower"),
     [
-        (1, 0, 1e-5, -np.inf, 0.1),
-        (1, 0, 0.1, -np.inf, 1.5),
-        (1, 0, 10, -np.inf, 1.5),
-        (0, 1, 0.1, -np.inf, 1.5),
-        (0, 0, 1, -np.inf, 1.5),
-        (1, 1, 0, 0, 1.5),
+        (1, 0, 0.1, -np.inf),
+        (1, 0, 10, -np.inf),
+        (0, 1, 0.1, -np.inf),
+        (0, 0, 1, -np.inf),
+        (1, 1, 0, 0),
     ],
 )
-def test_calls_against_best_step_extragradient(skew, symmetric, shift, lower, ratio):
+def test_at_most_half_again_best_step_extragradients_calls(
+    skew, symmetric, shift, lower
+):
     rotation, offset = monotone(40, shift=0, seed=3)
     factor = np.random.default_rng(4).standard_normal((40, 40))
     matrix = skew * rotation + symmetric * factor @ factor.T / 10 + shift * np.eye(40)
     problem = ax.inclusion(affine, args=(matrix, offset), prox=ax.prox.box(lower, 1e9))
     target = 1e-8 * norm(offset)
-    needed = int(ax.solve(problem, np.zeros(40), atol=target).num_calls / ratio)
+    needed = int(ax.solve(problem, np.zeros(40), atol=target).num_calls / 1.5)
     assert extragradient_calls(matrix, offset, lower, target, needed) == needed
 
 

@@ -11,11 +11,15 @@ import anchorjax as ax
 from tests.cases import MATRIX, OFFSET, START, nonlinear_problem, numpy_operator
 
 
+@jax.jit
+def step(method, problem, state):
+    return method.step(problem, state)
+
+
 def states(method, problem, z0, num_steps):
-    step = jax.jit(lambda state: method.step(problem, state))
     path = [method.init(problem, z0)]
     for _ in range(num_steps):
-        path.append(step(path[-1]))
+        path.append(step(method, problem, path[-1]))
     return jax.tree.map(np.asarray, path)
 
 
@@ -71,12 +75,12 @@ def test_every_call_is_counted_and_feasible():
 
 @pytest.mark.parametrize("first", [1e-9, 1e9])
 def test_step_size_recovers_from_a_bad_first_one(first):
-    problem = ax.inclusion(lambda z: 5 * jnp.array([z[1], -z[0]]))
+    problem = ax.affine([[0, 5], [-5, 0]])
     path = states(ax.adaptive_feg(first), problem, [1, 0], 35)
     assert path[-1].step_size == pytest.approx(0.7 / 5)
 
 
-def test_step_size_stays_put_at_a_vertex_solution(dtype):
+def test_step_size_stays_put_at_a_vertex_solution():
     problem = ax.inclusion(lambda z: jnp.arange(3.0), prox=ax.prox.simplex())
     state = ax.run(ax.adaptive_feg(), problem, np.ones(3), num_steps=2000).state
     np.testing.assert_array_equal(state.z, [1, 0, 0])

@@ -36,6 +36,12 @@ def test_is_plain_iteration_on_a_front_that_moves_undiscounted():
     np.testing.assert_array_equal(path(problem, np.zeros(500), 500)[-1], 1)
 
 
+def test_lets_plain_iteration_finish_an_undiscounted_chain():
+    values = np.random.default_rng(0).standard_normal(60)
+    problem = ax.fixed_point(lambda v: jnp.append(v[1:], 0))
+    np.testing.assert_array_equal(path(problem, values, 60)[-1], 0)
+
+
 def test_anchors_on_a_rotation_and_lets_go_when_a_contraction_is_left():
     cos, sin = np.cos(0.3), np.sin(0.3)
     matrix = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 0.998]])
