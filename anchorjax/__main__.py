@@ -33,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Merged paths differ by less than float32 can tell.
         with jax.enable_x64(True):
             arguments.command(arguments)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        return 141
     except (ValueError, OSError) as error:
         arguments.parser.exit(2, f"{arguments.parser.prog}: error: {error}\n")
     except KeyboardInterrupt:

@@ -97,7 +97,7 @@ def test_without_matplotlib_the_table_is_still_right(call, tmp_path):
 
 
 def test_runs_that_blow_up_are_counted(call, figures):
-    text = call(f"{ROTATION} --step-sizes 0.5 100 --out a/b")
+    text = call(f"{ROTATION} --step-sizes 0.5 2 --out a/b")
     assert "runs blown up" in text and "Saved a/b/flock.png" in text
     assert rows(text, "EG (no anchor) - FEG")[0][-1] == 1
     assert list(curves(figures[0].axes[1])) == ["EG (no anchor) (1 of 2 blew up)"]

@@ -32,6 +32,7 @@ CONTROLS: dict[str, tuple[str, Callable[[Any], ax.Method]]] = {
 }
 _WITH_PROX = "feg", "apg", "ohm_drs"
 _STARTS_DRAWN = 4
+_BLOWN_UP = 1e100  # as in the picture's legend
 
 
 def flock(
@@ -103,7 +104,7 @@ def _print_pairs(paths: ax.MergingPaths) -> None:
         (control, anchored[-1]),
     ]:
         final = np.asarray(paths.between(first, second))[..., -1].ravel()
-        finite = np.isfinite(final)
+        finite = final < _BLOWN_UP
         exponents = np.asarray(paths.exponent(first, second)).ravel()[finite]
         exponents = exponents[np.isfinite(exponents)]
         row = [f"{first} - {second}", "-", "-", "-", "-", f"{np.sum(~finite)}"]
@@ -119,7 +120,8 @@ def _print_pairs(paths: ax.MergingPaths) -> None:
     print(
         "\nMedian and worst over the runs: the squared distance at the last step, and\n"
         "the p that fits it to k^p over the last decade of steps. Where the paper\n"
-        "proves merging, the squared distance stays under a constant times k^-2."
+        "proves merging, the squared distance stays under a constant times k^-2;\n"
+        "while it is far below that bound, p may be larger than -2."
     )
 
 
@@ -143,7 +145,7 @@ def _tightest_bound(
 
 def _draw(paths: ax.MergingPaths, bound: dict | None, file: Path) -> None:
     figure, left, right = _output.two_panels()
-    shown: dict = {"step_size": -1, "problem": 0, "start": slice(_STARTS_DRAWN)}
+    shown: dict = {"step_size": 0, "problem": 0, "start": slice(_STARTS_DRAWN)}
     ax.plot.paths(paths, record="plane", select=shown, ax=left)
     left.set(xlabel="one entry of $z_k$", ylabel="another entry of $z_k$")
     ax.plot.distances(paths, to=paths.names[-2], bound=bound, ax=right)

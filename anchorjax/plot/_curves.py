@@ -34,8 +34,8 @@ def residuals(
 ) -> "Axes":
     """Draw residuals on log-log axes: a batch as its median, in a band over its range.
 
-    The legend counts the runs that ended in NaN or infinity. For a linear rate, call
-    `.set_xscale("linear")` on the result.
+    The legend counts the runs that ended as NaN or above 1e100. For a linear rate,
+    call `.set_xscale("linear")` on the result.
 
     Args:
         results: What `run` or `merging_paths` returned, or a dict of `run`'s results.
@@ -160,7 +160,7 @@ def _draw(ax: "Axes", curves: list[tuple[int, np.ndarray, Runs]], power: int) ->
 def _draw_batch(ax: "Axes", style: int, x: np.ndarray, runs: Runs, power: int) -> None:
     members = _members(runs.records["value"])
     # Runs that blow up would flatten the band, so the legend speaks for them.
-    kept, label = members[np.isfinite(members[:, -1])], runs.name
+    kept, label = members[members[:, -1] < _LARGEST], runs.name
     if blown_up := len(members) - len(kept):
         count = f"{blown_up} of {len(members)} " if len(members) > 1 else ""
         label = f"{label} ({count}blew up)".strip()

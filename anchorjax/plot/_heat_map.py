@@ -87,7 +87,7 @@ def _paint(ax: "Axes", x: np.ndarray, y: np.ndarray, cells: Any, title: str) -> 
     mesh = ax.pcolormesh(
         _edges(x),
         _edges(y),
-        np.ma.maximum(cells, low),
+        np.ma.where(cells > 0, cells, low),
         norm=LogNorm(low, high),
         cmap="viridis",
         rasterized=True,
