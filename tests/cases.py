@@ -17,6 +17,8 @@ METHODS = {
     "ohm": (ax.ohm, None, False),
     "oc_halpern": (ax.oc_halpern, None, False),
     "adaptive_anchoring": (ax.adaptive_anchoring, None, False),
+    "adaptive_feg": (ax.adaptive_feg, 2, True),
+    "adaptive_halpern": (ax.adaptive_halpern, None, False),
     "apg": (ax.apg, None, True),
     "ohm_drs": (ax.ohm_drs, None, True),
     "dual_ohm": (functools.partial(ax.dual_ohm, horizon=400), None, False),
