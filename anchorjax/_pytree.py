@@ -18,7 +18,7 @@ def static(**kwargs: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Node:
     """A frozen dataclass whose fields, unless `static`, are pytree children.
 
@@ -28,12 +28,7 @@ class Node:
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=kw_only)(cls)
-        fields = _fields(cls)
-        jax.tree_util.register_dataclass(
-            cls,
-            data_fields=[f.name for f in fields if not f.metadata.get("static")],
-            meta_fields=[f.name for f in fields if f.metadata.get("static")],
-        )
+        _register(cls)
 
     def _replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
@@ -41,6 +36,29 @@ class Node:
     def __repr__(self) -> str:
         values = {f.name: getattr(self, f.name) for f in _fields(type(self))}
         return describe(type(self).__name__, values)
+
+
+def _register(cls: type) -> None:
+    # Not `register_dataclass`: in JAX 0.10 it makes two classes with the same layout
+    # compare equal, so that one prox could be run by another's compiled program.
+    traced = [f.name for f in _fields(cls) if not f.metadata.get("static")]
+    fixed = [f.name for f in _fields(cls) if f.metadata.get("static")]
+    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(node)
+        return [values[k] for k in traced], tuple([values[k] for k in fixed])
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, labels = flatten(node)
+        return list(zip(keys, children, strict=True)), labels
+
+    def unflatten(labels: tuple[Any, ...], children: Any) -> Any:
+        node: Any = object.__new__(cls)
+        vars(node).update(zip(traced + fixed, (*children, *labels), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def _fields(cls: Any) -> list[dataclasses.Field]:

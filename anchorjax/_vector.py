@@ -80,9 +80,17 @@ def epsilon(tree: PyTree) -> float:
     return max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree))
 
 
+@jax.custom_jvp
 def safe_sqrt(x: jax.Array) -> jax.Array:
-    """The square root, with derivative 0 instead of NaN at 0."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    """The square root, with derivative 0 instead of NaN at 0.
+
+    Not the usual pair of `where`s: XLA may compute x twice, with different rounding,
+    and if only the inner one then sees 0 the result is 1.
+    """
+    return jnp.sqrt(x)
+
+
+safe_sqrt.defjvps(lambda tangent, root, _: tangent * safe_divide(0.5, root))
 
 
 def safe_divide(x: Any, y: Any, default: Any = 0) -> jax.Array:

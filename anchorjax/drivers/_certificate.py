@@ -43,13 +43,21 @@ def certify(
     if problem._certificate_name is not None:
         error = problem._certificate(z, value).astype(scalar_dtype(z))
     elif problem.prox is None or element is not None:
-        error = Vector.of(value if element is None else element).norm()
+        error = Vector.of(value if problem.prox is None else element).norm()
     else:
         alpha = step_size(problem, state)
         forward = Vector.of(z) - alpha * Vector.of(value)
         point, image, g = Oracle(problem, z, "solve").backward_step(forward, alpha)
         z, value, error, calls = point.like(z), image.like(z), g.norm(), calls + 1
     return Certified(z, value, error, finite, calls)
+
+
+def norm_at_hand(problem: Problem, state: State) -> jax.Array | None:
+    """The certificate after a step, if it is just the norm of what `state` holds."""
+    held = cached(state, "operator_value" if problem.prox is None else "element")
+    if held is None or problem._certificate_name is not None:
+        return None
+    return Vector.of(held).norm()
 
 
 def rounding_error(
@@ -60,7 +68,8 @@ def rounding_error(
     level, calls = problem._rounding(z, certified.value)
     if problem.prox is not None and problem._certificate_name is None:
         # The element of A z is a difference of two points, divided by α.
-        level += epsilon(z) / 4 * Vector.of(z).norm() / step_size(problem, state)
+        size = Vector.of(z).norm() / step_size(problem, state)
+        level += epsilon(z) / 4 * (size + Vector.of(certified.value).norm())
     return level.astype(scalar_dtype(z)), calls
 
 

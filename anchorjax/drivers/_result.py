@@ -1,6 +1,7 @@
 """What the drivers' results share: named batch axes and conversion to xarray."""
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -13,7 +14,47 @@ if TYPE_CHECKING:
 
 class Result(Node, kw_only=True):
     axes: tuple[str, ...] = static(default=())
-    coordinates: dict[str, jax.Array] | None = None
+    coordinates: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def select(self, **positions: Any) -> Self:
+        """Part of the batch, by a position or a slice along named axes."""
+        result = self
+        for axis, index in positions.items():
+            result = result._indexed(axis, index)
+        return result
+
+    def _split(self) -> tuple[Self, dict[str, Any]]:
+        """The fields that lead with the batch axes, and those that members share."""
+        shared = {k: v for k, v in vars(self).items() if k in ("steps", "coordinates")}
+        return self._replace(**dict.fromkeys(shared)), shared
+
+    def _length(self, argument: str, axis: str) -> int:
+        if axis not in self.axes:
+            raise ValueError(
+                f"`{argument}` names {axis!r}, but the batch axes are {self.axes}. Use "
+                "a name that was given to ax.over."
+            )
+        return jax.tree.leaves(self._split()[0])[0].shape[self.axes.index(axis)]
+
+    def _indexed(self, axis: str, index: Any) -> Self:
+        length, (batched, shared) = self._length("select", axis), self._split()
+        try:  # a JAX array would clamp an index that is out of range
+            if range(length)[index] == range(0):
+                raise IndexError
+        except (IndexError, TypeError):
+            raise ValueError(
+                f"`select` gives {index!r} for {axis!r}, which has {length} members. "
+                "Give a member's position, or a slice of positions."
+            ) from None
+
+        axes = tuple(a for a in self.axes if a != axis or isinstance(index, slice))
+        shared["coordinates"] = {
+            name: values[index] if name == axis else values
+            for name, values in self.coordinates.items()
+            if name in axes
+        }
+        where = (slice(None),) * self.axes.index(axis) + (index,)
+        return jax.tree.map(lambda x: x[where], batched)._replace(axes=axes, **shared)
 
     def _dataset(
         self, variables: dict[str, tuple[tuple[str, ...], PyTree]], **coordinates: Any
@@ -33,7 +74,7 @@ class Result(Node, kw_only=True):
                 named = (*self.axes, *dimensions)
                 rest = (f"{label}_dim_{i}" for i in range(leaf.ndim - len(named)))
                 arrays[label] = (*named, *rest), np.asarray(leaf)
-        coordinates |= self.coordinates or {}
+        coordinates |= self.coordinates
         return xarray.Dataset(
             arrays, {k: np.asarray(v) for k, v in coordinates.items()}
         )

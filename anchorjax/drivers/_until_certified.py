@@ -13,6 +13,7 @@ from anchorjax.drivers._certificate import (
     Certified,
     certify,
     is_stale,
+    norm_at_hand,
     rounding_error,
     step_size,
 )
@@ -79,9 +80,9 @@ def until_certified(
 
     def check(loop: _Loop) -> _Loop:
         state = loop.state
-        steps = jnp.minimum(_next_check(state.num_steps), limit)
-        step = lambda _, method_state: method.step(problem, method_state)
-        method_state = lax.fori_loop(state.num_steps, steps, step, state.method_state)
+        steps, method_state = _advance(
+            method, problem, state, limit, tolerance, ceiling
+        )
         value = cached(method_state, "operator_value")
         now = certify(problem, method_state, value, stepped=True)
 
@@ -208,10 +209,34 @@ def _tolerance(
     return jnp.maximum(asked, floor).astype(state.reference.dtype)
 
 
-def _next_check(num_steps: jax.Array) -> jax.Array:
-    """Checks thin out, to one in 64 steps, but never overshoot by more than 3%."""
-    interval = 1 << jnp.clip(26 - lax.clz(num_steps), 0, 6)
-    return (num_steps & -interval) + interval
+def _advance(
+    method: Method,
+    problem: Problem,
+    state: SolveState,
+    limit: jax.Array,
+    tolerance: jax.Array,
+    ceiling: jax.Array,
+) -> tuple[jax.Array, State]:
+    """Step until the next check: at a multiple of the interval, so resuming agrees."""
+    start = state.num_steps
+    if norm_at_hand(problem, state.method_state) is None:
+        # Checks thin out, but never overshoot by more than 3%.
+        interval = 1 << jnp.clip(26 - lax.clz(start), 0, 6)
+        undecided: Callable[[State], Any] = lambda _: True
+    else:  # one norm a step stops the loop at the very step that decides
+        interval = counter(64)
+        between = lambda error: (tolerance < error) & (error <= ceiling)
+        undecided = lambda method_state: between(norm_at_hand(problem, method_state))
+    end = jnp.minimum((start & -interval) + interval, limit)
+
+    def step(carry: tuple[jax.Array, State, Any]) -> tuple[jax.Array, State, Any]:
+        method_state = method.step(problem, carry[1])
+        steps = carry[0] + 1
+        return steps, method_state, (steps < end) & undecided(method_state)
+
+    return lax.while_loop(
+        lambda carry: carry[2], step, (start, state.method_state, True)
+    )[:2]
 
 
 def _is_landmark(num_steps: jax.Array) -> jax.Array:

@@ -60,7 +60,7 @@ class MergingPaths(Result):
     def exponent(self, first: str, second: str) -> jax.Array:
         """The p that best fits squared distance ∝ k^p over the last decade of steps.
 
-        The paper proves p ≤ −2 for its methods. It is NaN if the paths coincide.
+        The paper's bounds have p = −2. The fit is NaN if the paths coincide.
         """
         squared = self.between(first, second)
         steps = jnp.broadcast_to(self.steps, squared.shape).astype(squared.dtype)
@@ -72,7 +72,9 @@ class MergingPaths(Result):
     def to_xarray(self) -> "xarray.Dataset":
         """The results, with the batch axes, `algorithm`, `other` and `step` named."""
         # Not "method", which is a keyword of xarray's `sel`.
-        variables: dict = {k: (("algorithm", "step"), x) for k, x in self.records.items()}
+        variables: dict = {
+            k: (("algorithm", "step"), x) for k, x in self.records.items()
+        }
         variables["squared_distance"] = (
             ("algorithm", "other", "step"),
             self.squared_distance,

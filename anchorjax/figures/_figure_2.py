@@ -92,9 +92,7 @@ def _distance_to_zero(problem: ax.Problem, state: Any) -> jax.Array:
 
 def _best(sweep: ax.Trace) -> ax.Trace:
     """The run with the least final residual."""
-    best = np.nanargmin(sweep.residual[:, -1])
-    member = jax.tree.map(lambda x: np.asarray(x)[best], (sweep.records, sweep.state))
-    return ax.Trace(sweep.steps, *member)
+    return sweep.select(step_size=np.nanargmin(sweep.residual[:, -1]))
 
 
 def _verdict(name: str, residual: np.ndarray, ours: ax.Trace) -> str:

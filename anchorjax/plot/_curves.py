@@ -1,6 +1,5 @@
 """Residuals and merging distances along a run, with bands and bounds."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal
@@ -142,7 +141,7 @@ def _with_bounds(methods: list[Runs], record: str, bound: Bound) -> list[Runs]:
                     f"`bound` has the shape {given.shape}, and the records {shape}. "
                     "Work it out at the result's `.steps`, with the same batch axes."
                 ) from None
-        result.append(dataclasses.replace(runs, records=records))
+        result.append(runs._replace(records=records))
     return result
 
 

@@ -108,7 +108,7 @@ def _paint(ax: "Axes", x: np.ndarray, y: np.ndarray, cells: Any, title: str) -> 
 
 def _positions(runs: Runs, axis: str) -> np.ndarray:
     """The swept values, or the members' numbers if those do not tell them apart."""
-    numbers = np.arange(runs.length("trace", axis))
+    numbers = np.arange(runs._length("trace", axis))
     values = runs.coordinates.get(axis, numbers)
     distinct = len(np.unique(values)) == len(values) and np.isfinite(values).all()
     return values if distinct else numbers

@@ -1,12 +1,13 @@
 """The drivers' results as labelled NumPy arrays, one for each curve."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from anchorjax._pytree import static
+from anchorjax.drivers._result import Result
 from anchorjax.drivers.merging import MergingPaths
 from anchorjax.drivers.run import Trace
 
@@ -14,22 +15,18 @@ Results = Trace | MergingPaths | Mapping[str, Trace]
 Select = Mapping[str, int | slice] | None
 
 
-@dataclasses.dataclass(frozen=True)
-class Runs:
+class Runs(Result):
     """One method's batch. Each leaf of `records` is [*axes, record, ...]."""
 
-    name: str
+    name: str = static()
     steps: np.ndarray
     records: dict[str, Any]
-    axes: tuple[str, ...]
-    coordinates: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, name: str, result: Trace | MergingPaths, records: Any) -> "Runs":
-        records, coordinates = jax.tree.map(
-            np.asarray, (records, result.coordinates or {})
-        )
-        return cls(name, np.asarray(result.steps), records, result.axes, coordinates)
+        records, coordinates = jax.tree.map(np.asarray, (records, result.coordinates))
+        steps = np.asarray(result.steps)
+        return cls(name, steps, records, axes=result.axes, coordinates=coordinates)
 
     def vectors(self, record: str) -> np.ndarray:
         """A record's leaves side by side, as [*axes, record, entry]."""
@@ -56,52 +53,19 @@ class Runs:
             )
         return values[..., 0]
 
-    def length(self, argument: str, axis: str) -> int:
-        if axis not in self.axes:
-            raise ValueError(
-                f"`{argument}` names {axis!r}, but the batch axes are {self.axes}. Use "
-                "a name that was given to ax.over."
-            )
-        return jax.tree.leaves(self.records)[0].shape[self.axes.index(axis)]
-
     def selected(self, select: Select) -> "Runs":
-        runs = self
-        for axis, index in (select or {}).items():
-            length = runs.length("select", axis)
-            is_position = isinstance(index, int | np.integer)
-            if not (
-                -length <= index < length  # type: ignore[operator]
-                if is_position
-                else isinstance(index, slice) and range(length)[index]
-            ):
-                raise ValueError(
-                    f"`select` gives {index!r} for {axis!r}, which has {length} "
-                    "members. Give a member's position, or a slice of positions."
-                )
-            runs = runs._indexed(axis, index)
-        return runs
+        return self.select(**select or {})
 
     def split(self, by: str | None) -> list["Runs"]:
         """One labelled batch for each position along the axis `by`."""
         if by is None:
             return [self]
         parts = []
-        for index in range(self.length("by", by)):
+        for index in range(self._length("by", by)):
             value = self.coordinates[by][index] if by in self.coordinates else index
             name = ", ".join(filter(None, [self.name, f"{by} = {value:.3g}"]))
-            parts.append(dataclasses.replace(self._indexed(by, index), name=name))
+            parts.append(self._indexed(by, index)._replace(name=name))
         return parts
-
-    def _indexed(self, axis: str, index: int | slice) -> "Runs":
-        where = (slice(None),) * self.axes.index(axis) + (index,)
-        kept = tuple(a for a in self.axes if a != axis or isinstance(index, slice))
-        coordinates = {
-            name: values[index] if name == axis else values
-            for name, values in self.coordinates.items()
-            if name in kept
-        }
-        records = jax.tree.map(lambda leaf: leaf[where], self.records)
-        return Runs(self.name, self.steps, records, kept, coordinates)
 
 
 def by_method(results: Results) -> list[Runs]:
@@ -109,9 +73,9 @@ def by_method(results: Results) -> list[Runs]:
         return [Runs.of("", results, results.records)]
     if isinstance(results, MergingPaths):
         whole = Runs.of("", results, results.records)
-        methods = dataclasses.replace(whole, axes=(*whole.axes, " method"))
+        methods = whole._replace(axes=(*whole.axes, " method"))
         return [
-            dataclasses.replace(methods._indexed(" method", index), name=name)
+            methods._indexed(" method", index)._replace(name=name)
             for index, name in enumerate(results.names)
         ]
     is_table = isinstance(results, Mapping) and len(results) > 0

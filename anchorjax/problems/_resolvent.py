@@ -12,13 +12,14 @@ from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import Vector, epsilon, safe_divide, select
 
 _MAX_ITERATIONS = 200_000
+_NEAR = 1024
 
 
 class _Search(NamedTuple):
     z: Vector
     value: Vector  # B z
     t: jax.Array
-    movement: jax.Array
+    polish: jax.Array  # about the log of the gain since the movement became tiny
     done: jax.Array
     iterations: jax.Array
 
@@ -57,17 +58,18 @@ def solve_resolvent(
         defined = jnp.isfinite(change + new_value.norm())
         accepted = defined & (t <= 0.95 * longest)
         rounding = eps * (z.norm() + t / (1 + t) * u.norm())
-        # B's own rounding may keep the movement above that of z.
-        noisy = accepted & (movement <= 256 * rounding) & (movement >= search.movement)
         # A small movement means nothing if the step is far shorter than it could be.
-        telling = defined & (t >= jnp.minimum(longest / 8, 1))
+        exact = (movement <= rounding) & (t >= jnp.minimum(longest / 8, 1))
+        # Rounding can also keep it above that for ever. So once it is near, go on only
+        # until the iteration would have gained that last factor.
+        polish = jnp.where(movement <= _NEAR * rounding, search.polish + t / (1 + t), 0)
         next_t = jnp.where(defined, jnp.clip(0.7 * longest, t / 16, 4 * t), t / 4)
         return _Search(
             z=select(accepted, new, z),
             value=select(accepted, new_value, value),
             t=jnp.minimum(next_t, 1 / eps),
-            movement=jnp.where(accepted, movement, search.movement),
-            done=telling & ((movement <= rounding) | noisy),
+            polish=polish,
+            done=defined & (exact | (polish >= 8)),
             iterations=search.iterations + 1,
         )
 
@@ -77,7 +79,7 @@ def solve_resolvent(
 
     def solve() -> _Search:
         one, z = jnp.ones((), u.dtype), Vector.of(prox(point, alpha))
-        start = _Search(z, B(z), one, jnp.inf * one, jnp.array(False), jnp.int32(0))
+        start = _Search(z, B(z), one, 0 * one, jnp.array(False), jnp.int32(0))
         return lax.while_loop(running, iterate, start)
 
     def equation(tree: PyTree) -> PyTree:

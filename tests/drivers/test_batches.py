@@ -53,6 +53,16 @@ def test_a_grid_equals_its_single_runs(options):
         np.testing.assert_allclose(trace.state.z[i, j, k], single.state.z)
 
 
+def test_select_picks_members_that_can_resume():
+    whole = grid()
+    part = whole.select(problem=-1, step_size=slice(1, None))
+    assert part.axes == ("step_size", "start")
+    np.testing.assert_array_equal(part.coordinates["step_size"], STEPS[1:])
+    np.testing.assert_array_equal(part.residual, whole.residual[1:, 4])
+    more = run(STEPS[2], ax.affine(MATRICES[4]), part.select(step_size=1, start=0))
+    assert more.residual[0] == pytest.approx(float(whole.residual[2, 4, 0, -1]))
+
+
 def test_equal_names_zip():
     zipped = run(ax.over("i", STEPS), ax.affine(ax.over("i", MATRICES[:3])), STARTS[0])
     np.testing.assert_allclose(

@@ -60,7 +60,7 @@ def test_a_given_step_size_overrides_the_states():
 def test_own_statistics():
     trace = path(record=["z", {"size": lambda problem, state: jnp.abs(state.z).max()}])
     np.testing.assert_array_equal(trace.size, np.abs(trace.z).max(axis=1))
-    with pytest.raises(AttributeError, match="'residual' was not recorded.*`record=`"):
+    with pytest.raises(AttributeError, match=r"'residual' was not recorded.*`record=`"):
         _ = trace.residual
 
 
@@ -227,5 +227,7 @@ def test_progress_bars_fill_and_cost_nothing_when_off(capsys):
 
 def test_reprs_are_short():
     assert repr(ax.restart(ax.eg(0.5))) == "restart(eg(step_size=0.5))"
-    expected = "Trace(steps=int32[26], num_calls=int32[26], residual=float64[26], z=float64[26,4])"
-    assert repr(path()) == expected
+    fields = (
+        "steps=int32[26], num_calls=int32[26], residual=float64[26], z=float64[26,4]"
+    )
+    assert repr(path()) == f"Trace({fields})"

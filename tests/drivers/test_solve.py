@@ -86,6 +86,18 @@ def test_a_start_at_the_solution_is_accepted(dtype):
             assert solution.num_steps == 0
 
 
+def test_a_zero_start_that_a_penalty_holds_is_accepted(dtype):
+    solution = ax.solve(ax.affine(np.eye(2), [0.3, -0.7], prox=ax.prox.l1(1.0)))
+    assert solution.converged
+    assert solution.num_steps == 0
+
+
+def test_proxes_with_the_same_layout_do_not_share_a_program():
+    solve = lambda prox: ax.solve(ax.affine(np.eye(2), [-3, 2], prox=prox)).z
+    np.testing.assert_allclose(solve(ax.prox.l1(1.0)), [2, -1], atol=1e-6)
+    np.testing.assert_allclose(solve(ax.prox.simplex(1.0)), [1, 0], atol=1e-6)
+
+
 def failing(status, *args, match="", **options):
     with pytest.warns(ax.ConvergenceWarning, match=f"{status.name}.*{match}"):
         solution = ax.solve(*args, **options)

@@ -16,9 +16,9 @@ if __name__ == "__main__":
         cluster_detection_method="deactivate",
         coordinator_bind_address=address,
     )
-    assert (jax.local_device_count(), jax.device_count()) == (2, 4)
     matrices = np.arange(1.0, 6.0)[:, None, None] * np.array([[1, 2], [-2, 1]])
     problem = ax.affine(ax.over("problem", matrices), [1, 1])
     trace = ax.run(ax.feg(0.05), problem, num_steps=6, devices=jax.devices())
     solution = ax.solve(problem, method=ax.eg(), devices=jax.devices())
+    assert len(solution.z.sharding.device_set) == 2 * jax.local_device_count()
     np.savez(output, residual=trace.residual, z=solution.z)

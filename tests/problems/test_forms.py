@@ -98,6 +98,14 @@ def test_inner_resolvent_copes_with_steep_and_undefined_operators():
     assert np.isnan(ax.inclusion(jnp.log).resolvent(-1.0, 1.0))
 
 
+def test_inner_resolvent_ends_when_rounding_cycles():
+    with jax.enable_x64(False):
+        problem, z0, _ = ax.gallery.rotation()
+        method = ax.ohm(ax.over("step_size", np.linspace(0.1, 0.5, 41)))
+        trace = ax.run(method, problem, z0, num_steps=100)
+    assert np.diff(trace.num_calls).max() < 100
+
+
 def test_a_users_resolvent_is_used_with_its_args():
     resolvent = lambda z, alpha, c: z / (1 + alpha * c)
     problem = ax.inclusion(lambda z, c: c * z, args=3.0, resolvent=resolvent)
