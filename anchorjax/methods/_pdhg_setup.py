@@ -42,7 +42,7 @@ def players(oracle: Oracle) -> tuple[Player, Player]:
             "pdhg needs a bilinear coupling: a problem from ax.bilinear, "
             "ax.matrix_game or ax.linear_program. For others use ax.feg."
         )
-    proxes = (None, None) if problem.prox is None else problem.prox.proxes  # type: ignore[attr-defined]
+    proxes: Any = (None, None) if problem.prox is None else problem.prox.proxes  # type: ignore[attr-defined]
 
     def slope(i: int, opponent: Vector) -> Vector:
         value = slopes[i](opponent.like(like[1 - i]))

@@ -34,7 +34,10 @@ class PDHGState(NamedTuple):
     clock: RestartClock
     num_calls: jax.Array
 
-    feasible = True  # type: ignore[misc]
+    @property
+    def feasible(self) -> bool:
+        """After a step z is a prox's output, so `solve` need not project it."""
+        return True
 
 
 def pdhg(step_size: Scalar = None, *, initial_weight: Scalar = None) -> Method:

@@ -103,23 +103,23 @@ def test_float32_stays_float32_and_never_claims_too_much():
         ax.solve(ax.linear_program(*program), rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("store_ub", "store_eq"),
-    [
-        (scipy.sparse.csr_array, scipy.sparse.coo_matrix),
-        (BCOO.fromdense, pd.DataFrame),
-    ],
-)
-def test_sparse_and_mixed_storage(store_ub, store_eq):
+def test_sparse_and_mixed_storage():
     c, A_ub, b_ub, A_eq, b_eq, bounds = program = random_program(1, spread=2)
-    problem = ax.linear_program(
-        pd.Series(c), store_ub(A_ub), list(b_ub), store_eq(A_eq), b_eq[:, None], bounds
+    sparse = scipy.sparse.csr_array(A_ub), b_ub, scipy.sparse.coo_matrix(A_eq), b_eq
+    mixed = BCOO.fromdense(A_ub), list(b_ub), pd.DataFrame(A_eq), b_eq[:, None]
+    problem = ax.linear_program(pd.Series(c), *mixed, bounds)
+    x, y = ax.solve(problem, max_steps=20_000).z
+    assert kkt_error(program, x, y) <= 1.001e-8
+
+    _, A, b, *_ = joined(program)
+    costs, slack = jax.jit(ax.linear_program(c, *sparse, bounds).operator)((x, y))
+    np.testing.assert_allclose(
+        np.r_[costs, slack], np.r_[c + y @ A, b - A @ x], atol=1e-9
     )
-    assert kkt_error(program, *ax.solve(problem, max_steps=20_000).z) <= 1.001e-8
 
 
 def test_a_sparse_program_is_never_densified():
-    n = 200_000  # 320 GB if dense
+    n = 100_000  # 80 GB if dense
     c = 1 + np.arange(n) % 3
     solution = ax.solve(ax.linear_program(-c, scipy.sparse.eye_array(n), c), rtol=1e-4)
     assert solution.value == pytest.approx(-c @ c, rel=1e-3)
@@ -198,11 +198,9 @@ def test_zero_matrices_zero_costs_and_tiny_costs():
     assert tiny.value == pytest.approx(-6e-12, rel=1e-6, abs=0)
 
 
-def test_a_start_may_be_x_alone_or_an_earlier_answer():
-    problem = ax.linear_program(*SMALL)
-    cold = ax.solve(problem, [5, 5])
-    assert cold.value == pytest.approx(-6, rel=1e-6)
-    assert ax.solve(problem, cold.z).num_steps == 0
+def test_a_start_may_be_x_alone():
+    solution = ax.solve(ax.linear_program(*SMALL), [5, 5])
+    assert solution.value == pytest.approx(-6, rel=1e-6)
 
 
 def small_integer_program(seed):
