@@ -84,7 +84,7 @@ def test_total_variation_denoising_without_a_matrix(dtype):
 
 
 def test_the_element_lies_in_the_operator():
-    state = ax.run(ax.pdhg(), composite(), START, num_steps=3).state
+    state = ax.run(ax.pdhg(0.1), composite(), START, num_steps=10).state
     (x, y), (g_x, g_y) = jax.tree.map(np.asarray, (state.z, state.element))
     subgradient, normal = g_x - K @ y, g_y + K.T @ x
     # Each is in its subdifferential if the prox undoes adding it.
@@ -106,12 +106,10 @@ def test_players_may_be_pytrees():
 
 
 def test_a_run_in_two_halves_equals_the_whole():
-    whole = ax.run(ax.pdhg(), composite(), START, num_steps=40).state
-    half = ax.run(ax.pdhg(), composite(), START, num_steps=20).state
-    rest = ax.run(ax.pdhg(), composite(), half, num_steps=20).state
-    np.testing.assert_allclose(
-        np.concatenate(rest.z), np.concatenate(whole.z), atol=1e-12
-    )
+    whole = ax.run(ax.pdhg(0.1), composite(), START, num_steps=20).state
+    half = ax.run(ax.pdhg(0.1), composite(), START, num_steps=10).state
+    rest = ax.run(ax.pdhg(0.1), composite(), half, num_steps=10).state
+    np.testing.assert_allclose(np.hstack(rest.z), np.hstack(whole.z), atol=1e-12)
 
 
 def test_a_run_has_finite_gradients_even_at_the_solution():

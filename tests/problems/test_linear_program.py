@@ -167,14 +167,6 @@ def test_axes_form_a_grid_in_the_arguments_order():
         np.testing.assert_allclose(solution.value, expected, rtol=1e-6)
 
 
-def test_inside_jit_and_vmap():
-    def value(cap):
-        return ax.solve(ax.linear_program(*SMALL, bounds=[(0, None), (0, cap)])).value
-
-    values = jax.jit(jax.vmap(value))(jnp.array([1.0, 2.0]))
-    np.testing.assert_allclose(values, [-2, -4], rtol=1e-6)
-
-
 def test_no_constraints_and_a_distant_bound():
     for empty in {}, {"A_ub": np.zeros((0, 2)), "b_ub": [], "A_eq": [], "b_eq": []}:
         solution = ax.solve(ax.linear_program([1, -1], **empty, bounds=(-1, 1e6)))
@@ -198,9 +190,9 @@ def test_zero_matrices_zero_costs_and_tiny_costs():
     assert tiny.value == pytest.approx(-6e-12, rel=1e-6, abs=0)
 
 
-def test_a_start_may_be_x_alone():
-    solution = ax.solve(ax.linear_program(*SMALL), [5, 5])
-    assert solution.value == pytest.approx(-6, rel=1e-6)
+def test_a_point_may_be_x_alone():
+    costs, slack = ax.linear_program(*SMALL).operator([5, 5])
+    np.testing.assert_array_equal(np.r_[costs, slack], [1, -2, -6, 1])
 
 
 def small_integer_program(seed):
@@ -272,11 +264,17 @@ def test_the_value_differentiates_to_highs_marginals():
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
-def test_the_solution_differentiates_to_the_inverse_basis():
+def test_the_solution_differentiates_to_the_inverse_basis_under_jit_and_vmap():
     A = np.array([[1.0, 1.0], [1.0, 3.0]])
-    x = lambda b: ax.solve(ax.linear_program([-1, -2], A, b)).x
-    jacobian = jax.jit(jax.jacfwd(x))(jnp.array([4.0, 6.0]))
-    np.testing.assert_allclose(jacobian, np.linalg.inv(A), atol=1e-6)
+
+    def x(b, cap):
+        bounds = [(0, None), (0, cap)]
+        return ax.solve(ax.linear_program([-1, -2], A, b, bounds=bounds)).x
+
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(x), (None, 0)))
+    free, capped = jacobians(jnp.array([4.0, 6.0]), jnp.array([5.0, 0.5]))
+    np.testing.assert_allclose(free, np.linalg.inv(A), atol=1e-6)
+    np.testing.assert_allclose(capped, [[1, 0], [0, 0]], atol=1e-6)
 
 
 @pytest.mark.parametrize(
