@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, epsilon, scalar_dtype
 from anchorjax.drivers._records import step_size_of
-from anchorjax.methods._base import State, cached, is_built_in
+from anchorjax.methods._base import State, cached, counter
 from anchorjax.methods._oracle import Oracle
+from anchorjax.methods.pdhg import PDHGState
 from anchorjax.problems.base import Problem
 
 
@@ -18,7 +19,7 @@ class Certified(NamedTuple):
     value: PyTree  # B z
     error: jax.Array
     finite: jax.Array  # whether the method's own iterate is sound
-    calls: int
+    calls: jax.Array
 
 
 def certify(
@@ -33,7 +34,7 @@ def certify(
     finite = jnp.isfinite(Vector.of(z).norm())
 
     if problem._certificate_name is not None:
-        declared = stepped and is_built_in(state) and getattr(state, "feasible", False)
+        declared = stepped and isinstance(state, PDHGState)  # z is a prox's output
         if element is None and not declared:
             z, value = problem.backward(z, epsilon(z) ** 2), None
     if value is None:
@@ -49,7 +50,7 @@ def certify(
         forward = Vector.of(z) - alpha * Vector.of(value)
         point, image, g = Oracle(problem, z, "solve").backward_step(forward, alpha)
         z, value, error, calls = point.like(z), image.like(z), g.norm(), calls + 1
-    return Certified(z, value, error, finite, calls)
+    return Certified(z, value, error, finite, counter(calls))
 
 
 def norm_at_hand(problem: Problem, state: State) -> jax.Array | None:

@@ -13,19 +13,20 @@ from anchorjax.drivers._certificate import (
     Certified,
     certify,
     is_stale,
-    norm_at_hand,
     rounding_error,
     step_size,
 )
 from anchorjax.drivers._start import begin, is_state
+from anchorjax.drivers._stepping import advance, polish, spacing
 from anchorjax.drivers.solution import Solution, Status
 from anchorjax.methods._base import Method, State, add_calls, cached, counter
 from anchorjax.problems.base import Problem
 
 _RUNNING = -1
 _BLOW_UP = 1e6  # growth of the certificate that counts as divergence
-_NEAR_ROUNDING = 1e3  # a plateau this close to the rounding error is a stall
 _PATIENCE = 200  # steps; later, as many as it took to reach the plateau
+# A plateau this close to the rounding error is a stall, after one, two or more waits.
+_NEAR_ROUNDING = 32.0, 256.0, 2048.0
 
 
 class SolveState(NamedTuple):
@@ -50,6 +51,7 @@ class _Loop(NamedTuple):
     plateau_error: jax.Array  # the certificate when it last fell by a tenth
     plateau_start: jax.Array
     plateau_size: jax.Array  # ‖z‖ then
+    waits: jax.Array  # times that patience has run out on this plateau
     earlier: tuple[PyTree, PyTree]  # z and B z at the last landmark
     ray: PyTree
 
@@ -80,11 +82,11 @@ def until_certified(
 
     def check(loop: _Loop) -> _Loop:
         state = loop.state
-        steps, method_state = _advance(
-            method, problem, state, limit, tolerance, ceiling
+        span, errors = (state.num_steps, limit), (tolerance, ceiling)
+        steps, method_state, now = advance(
+            method, problem, state.method_state, span, errors
         )
-        value = cached(method_state, "operator_value")
-        now = certify(problem, method_state, value, stepped=True)
+        now = polish(problem, method_state, now, steps, tolerance, state.reference)
 
         best_error = jnp.fmin(now.error, loop.best_error)
         improved = now.error < 0.9 * loop.plateau_error
@@ -101,7 +103,8 @@ def until_certified(
         # With no solution z drifts away, and the rounding error grows along with it.
         size = Vector.of(now.z).norm()
         settled = stuck & (size <= 1.2 * loop.plateau_size)
-        stalled = met | (settled & (best_error <= _NEAR_ROUNDING * rounding))
+        near = jnp.array(_NEAR_ROUNDING, rounding.dtype)[jnp.minimum(loop.waits, 2)]
+        stalled = met | (settled & (best_error <= near * rounding))
         blown_up = ~now.finite | (jnp.isfinite(now.error) & (now.error > ceiling))
 
         status = _first_true(
@@ -112,6 +115,8 @@ def until_certified(
             (stalled, Status.STALLED),
             (steps >= limit, Status.MAX_STEPS),
         )
+        # A drift seen over a quarter of a doubling stands out from rounding.
+        landmark = steps % spacing(steps, 4) == 0
         if on_check is not None:
             on_check(state.num_steps - start, steps - start, now.error)
         return _Loop(
@@ -126,7 +131,8 @@ def until_certified(
             plateau_error=jnp.where(improved, now.error, loop.plateau_error),
             plateau_start=jnp.where(improved | stuck, steps, loop.plateau_start),
             plateau_size=jnp.where(improved | stuck, size, loop.plateau_size),
-            earlier=select(_is_landmark(steps), (now.z, now.value), loop.earlier),
+            waits=jnp.where(improved, 0, loop.waits + stuck),
+            earlier=select(landmark, (now.z, now.value), loop.earlier),
             ray=ray,
         )
 
@@ -142,7 +148,9 @@ def until_certified(
     ray = refuted and jax.tree.map(jnp.zeros_like, refuted[2])
     error = jnp.where(jnp.isnan(first.error), jnp.inf, first.error)
     size = Vector.of(first.z).norm()
-    loop = _Loop(state, status, first.z, error, error, start, size, earlier, ray)
+    loop = _Loop(
+        state, status, first.z, error, error, start, size, counter(0), earlier, ray
+    )
     loop = lax.while_loop(lambda loop: loop.status == _RUNNING, check, loop)
     return _solution(loop, tolerance), step_size(problem, loop.state.method_state)
 
@@ -207,42 +215,6 @@ def _tolerance(
     solved = (state.num_steps == 0) & (first_error <= noise) & (rtol >= eps)
     floor = jnp.where(no_atol & (no_rtol | solved), noise, 0)
     return jnp.maximum(asked, floor).astype(state.reference.dtype)
-
-
-def _advance(
-    method: Method,
-    problem: Problem,
-    state: SolveState,
-    limit: jax.Array,
-    tolerance: jax.Array,
-    ceiling: jax.Array,
-) -> tuple[jax.Array, State]:
-    """Step until the next check: at a multiple of the interval, so resuming agrees."""
-    start = state.num_steps
-    if norm_at_hand(problem, state.method_state) is None:
-        # Checks thin out, but never overshoot by more than 3%.
-        interval = 1 << jnp.clip(26 - lax.clz(start), 0, 6)
-        undecided: Callable[[State], Any] = lambda _: True
-    else:  # one norm a step stops the loop at the very step that decides
-        interval = counter(64)
-        between = lambda error: (tolerance < error) & (error <= ceiling)
-        undecided = lambda method_state: between(norm_at_hand(problem, method_state))
-    end = jnp.minimum((start & -interval) + interval, limit)
-
-    def step(carry: tuple[jax.Array, State, Any]) -> tuple[jax.Array, State, Any]:
-        method_state = method.step(problem, carry[1])
-        steps = carry[0] + 1
-        return steps, method_state, (steps < end) & undecided(method_state)
-
-    return lax.while_loop(
-        lambda carry: carry[2], step, (start, state.method_state, True)
-    )[:2]
-
-
-def _is_landmark(num_steps: jax.Array) -> jax.Array:
-    """Four steps in each doubling. A drift seen since then stands out from rounding."""
-    interval = 1 << jnp.maximum(29 - lax.clz(num_steps), 0)
-    return num_steps & (interval - 1) == 0
 
 
 def _first_true(*cases: tuple[Any, Status]) -> jax.Array:

@@ -128,8 +128,7 @@ class Recurrence(Method):
 
     Its state is a NamedTuple. The fields annotated `Vector` are shaped like z, and
     users see them as plain pytrees. Drivers trust two of them, if present:
-    `operator_value` is B z, and `element` (after a step) lies in (A + B) z. A
-    true property `feasible` says that after a step z is an output of the prox.
+    `operator_value` is B z, and `element` (after a step) lies in (A + B) z.
 
     A hyperparameter that is None reaches `step` as the state's field of that name, so
     `init` works out each default once.

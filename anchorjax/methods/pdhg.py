@@ -34,11 +34,6 @@ class PDHGState(NamedTuple):
     clock: RestartClock
     num_calls: jax.Array
 
-    @property
-    def feasible(self) -> bool:
-        """After a step z is a prox's output, so `solve` need not project it."""
-        return True
-
 
 def pdhg(step_size: Scalar = None, *, initial_weight: Scalar = None) -> Method:
     """Restarted reflected Halpern PDHG. One product with K and one with Kᵀ a step.

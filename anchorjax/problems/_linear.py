@@ -1,5 +1,7 @@
 """The linear maps behind the matrix forms: one interface for every storage."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +11,8 @@ import jax.numpy as jnp
 from anchorjax._inputs import as_array
 from anchorjax._over import is_over, map_over
 from anchorjax._pytree import Node
+
+_LARGEST_UNROLLED = 16  # entries
 
 
 class Matrix(Node):
@@ -62,9 +66,13 @@ class Dense(Matrix):
         return self.array.dtype
 
     def matvec(self, y: jax.Array) -> jax.Array:
+        if 0 < self.array.size <= _LARGEST_UNROLLED:
+            return _combination(self.array.T, y)
         return product(self.array, y)
 
     def rmatvec(self, x: jax.Array) -> jax.Array:
+        if 0 < self.array.size <= _LARGEST_UNROLLED:
+            return _combination(self.array, x)
         return product(x, self.array)
 
     def scaled(self, rows: jax.Array, columns: jax.Array) -> "Dense":
@@ -79,6 +87,14 @@ class Dense(Matrix):
 
     def entry_range(self) -> tuple[jax.Array, jax.Array]:
         return self.array.min(), self.array.max()
+
+
+def _combination(rows: jax.Array, weights: jax.Array) -> jax.Array:
+    """`weights @ rows` term by term, which fuses and vectorises across a batch."""
+    dtype = max(rows.dtype, weights.dtype, key=lambda dtype: dtype.itemsize)
+    wide = jnp.promote_types(dtype, jnp.float32)
+    terms = map(operator.mul, rows.astype(wide), weights.astype(wide))
+    return functools.reduce(operator.add, terms).astype(dtype)
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:

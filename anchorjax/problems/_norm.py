@@ -10,6 +10,7 @@ from jax import lax
 
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, safe_divide, safe_sqrt, scalar_dtype
+from anchorjax.problems._lapack import eigenvalue
 from anchorjax.problems._linear import Dense, Matrix, product
 
 _LARGEST_EXACT = 128
@@ -36,7 +37,7 @@ def _dense_norm(array: jax.Array) -> jax.Array:
     scale = lax.stop_gradient(jnp.abs(array).max())
     array = array * safe_divide(1, scale)
     tall = array if array.shape[0] >= array.shape[1] else array.T
-    return scale * safe_sqrt(jnp.linalg.eigvalsh(product(tall.T, tall))[-1])
+    return scale * safe_sqrt(eigenvalue(product(tall.T, tall), -1))
 
 
 def operator_norm(matvec: Linear, rmatvec: Linear, domain: PyTree) -> jax.Array:

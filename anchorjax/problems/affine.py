@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from anchorjax._inputs import as_array, as_vector
 from anchorjax._over import member_shape
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import scalar_dtype
+from anchorjax.problems._lapack import eigenvalue, inverse
 from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
 from anchorjax.problems._norm import matrix_norm
 from anchorjax.problems.base import Problem, constants, optional_callable
@@ -19,7 +19,7 @@ from anchorjax.problems.base import Problem, constants, optional_callable
 class Affine(Problem):
     matrix: Matrix
     offset: jax.Array | None
-    factors: tuple[jax.Array, jax.Array] | None = None  # of I + αM, within a run
+    inverse: Dense | None = None  # of I + αM, within a run
 
     @property
     def lipschitz(self) -> Scalar:
@@ -30,7 +30,7 @@ class Affine(Problem):
         if self._strong_monotonicity is not None or not isinstance(self.matrix, Dense):
             return super().strong_monotonicity
         array = self.matrix.array.astype(scalar_dtype(self.matrix))
-        return jnp.maximum(jnp.linalg.eigvalsh(array, symmetrize_input=True)[0], 0)
+        return jnp.maximum(eigenvalue(array + array.T, 0) / 2, 0)
 
     def _as_point(self, z: PyTree) -> PyTree:
         return as_vector("z0", z, self.matrix.shape[1])
@@ -47,18 +47,16 @@ class Affine(Problem):
             return self
         array = self.matrix.array.astype(scalar_dtype((self.matrix, step_size)))
         identity = jnp.eye(len(array), dtype=array.dtype)
-        with jax.default_matmul_precision("highest"):
-            return self._replace(factors=lu_factor(identity + step_size * array))
+        # Its norm is at most 1, and a product is faster than two triangular solves.
+        return self._replace(inverse=Dense(inverse(identity + step_size * array)))
 
     def _resolvent(self, z: PyTree, step_size: Scalar) -> tuple[PyTree, Any]:
         step_size = jnp.asarray(step_size, scalar_dtype(z))
-        factors = self.factors or self._factorised(step_size).factors
-        if factors is None:  # sparse factors could fill in
+        matrix = self.inverse or self._factorised(step_size).inverse
+        if matrix is None:  # a sparse matrix's factors could fill in
             return super()._resolvent(z, step_size)
         target = z if self.offset is None else z - step_size * self.offset
-        with jax.default_matmul_precision("highest"):
-            image = lu_solve(factors, target.astype(factors[0].dtype))
-        return image.astype(z.dtype), 1
+        return matrix.matvec(target).astype(z.dtype), 1
 
 
 def affine(

@@ -110,6 +110,18 @@ class Problem(Node, kw_only=True):
         """A problem with the same solutions and certificate, and less rounding."""
         return self
 
+    def _near(self, z: PyTree, value: PyTree) -> "Problem | None":
+        """A problem that is cheaper to step on, and as accurate near z; or None."""
+        return None
+
+    @property
+    def _can_guess(self) -> bool:
+        return False
+
+    def _guess(self, z: PyTree, value: PyTree, step_size: jax.Array) -> PyTree:
+        """A feasible point that is the exact solution if z is close enough to it."""
+        raise NotImplementedError
+
     def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
         """The form's own error measure at a feasible z, in place of ‖(A + B) z‖."""
         raise NotImplementedError

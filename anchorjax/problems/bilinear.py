@@ -1,5 +1,6 @@
 """Bilinear saddle problems, with a matrix or matrix-free."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 
 from anchorjax._inputs import as_data, as_point, as_vector, conform
 from anchorjax._pytree import Node, PyTree, Scalar, as_callable, static
+from anchorjax.problems._incremental import Incremental
 from anchorjax.problems._linear import Matrix, as_matrix
 from anchorjax.problems._norm import matrix_norm, operator_norm
 from anchorjax.problems._players import as_pair, pair_prox
@@ -43,6 +45,7 @@ class LinearFunction(Node):
 
 class Bilinear(Problem):
     matrix: Matrix | LinearFunction
+    incremental: Incremental | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def lipschitz(self) -> Scalar:
@@ -80,6 +83,15 @@ class Bilinear(Problem):
     def _evaluate(self, z: PyTree) -> PyTree:
         (x, y), matrix = z, self._shaped(z).matrix
         return matrix.matvec(y), jax.tree.map(jnp.negative, matrix.rmatvec(x))
+
+    def _conditioned(self) -> "Bilinear":
+        return self._replace(incremental=Incremental.of(self.matrix))
+
+    def _near(self, z: PyTree, value: PyTree) -> "Bilinear | None":
+        if self.incremental is None:
+            return None
+        images = -value[1], value[0]
+        return self._replace(matrix=self.incremental._replace(point=z, images=images))
 
     def _answer(self, z: PyTree) -> dict[str, Any]:
         return {"x": z[0], "y": z[1]}

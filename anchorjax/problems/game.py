@@ -10,9 +10,13 @@ from anchorjax._pytree import PyTree, static
 from anchorjax._vector import Vector, epsilon, scalar_dtype
 from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
 from anchorjax.problems._players import pair_prox
+from anchorjax.problems._support import equalising_strategies
 from anchorjax.problems.base import Problem
 from anchorjax.problems.bilinear import Bilinear
 from anchorjax.prox import simplex
+
+# In larger games the supports settle too late for a guess at them to save steps.
+_LARGEST_GUESS = 128
 
 
 class MatrixGame(Bilinear):
@@ -26,12 +30,24 @@ class MatrixGame(Bilinear):
     def _default_start(self) -> PyTree:
         return tuple(jnp.full(n, 1 / n, self.matrix.dtype) for n in self.matrix.shape)
 
-    def _conditioned(self) -> "MatrixGame":
+    def _conditioned(self) -> Bilinear:
         if not isinstance(self.matrix, Dense):
             return self
         # A constant changes no strategy or gap, and would round every product.
         offset = jnp.clip(0, *self.matrix.entry_range())
-        return self._replace(matrix=Dense(self.matrix.array - offset))
+        shifted = self._replace(matrix=Dense(self.matrix.array - offset))
+        return Bilinear._conditioned(shifted)
+
+    @property
+    def _can_guess(self) -> bool:
+        dense = isinstance(self.matrix, Dense)
+        return dense and min(self.matrix.shape) <= _LARGEST_GUESS
+
+    def _guess(self, z: PyTree, value: PyTree, step_size: jax.Array) -> PyTree:
+        assert isinstance(self.matrix, Dense)
+        costs = self.matrix.array.astype(step_size.dtype)
+        wide = Vector.of(z).tree, Vector.of(value).tree
+        return Vector(equalising_strategies(costs, *wide, step_size)).like(z)
 
     def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
         """The duality gap max(Aᵀx) − min(Ay)."""

@@ -96,7 +96,7 @@ def test_lowers_for_accelerators_with_full_precision_products(name):
         return ax.run(make(), problem, num_steps=3, batch_size=2).residual
 
     export = jax.export.export(jax.jit(sweep), platforms=["cuda", "tpu"])
-    text = export(jax.ShapeDtypeStruct((2, 3, 3), jnp.float32)).mlir_module()
+    text = export(jax.ShapeDtypeStruct((2, 5, 5), jnp.float32)).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("[HIGHEST, HIGHEST]" in product for product in products)
