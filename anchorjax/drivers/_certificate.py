@@ -67,6 +67,7 @@ def rounding_error(
     """How far rounding alone can move the certificate, and the calls spent on that."""
     z = certified.z
     level, calls = problem._rounding(z, certified.value)
+    level = jnp.nan_to_num(level, nan=0, posinf=0)  # the probe left B's domain
     if problem.prox is not None and problem._certificate_name is None:
         # The element of A z is a difference of two points, divided by α.
         size = Vector.of(z).norm() / step_size(problem, state)

@@ -11,7 +11,7 @@ from anchorjax._batch import Batch
 from anchorjax._inputs import as_count
 
 # On a CPU, members that run together should keep their own arrays in cache.
-_CACHE_BYTES = 2**19
+_CACHE_BYTES = 750_000
 # Past this much data of its own, a member gains nothing from company.
 _SOLITARY_BYTES = 2**13
 # An accelerator needs many lanes, but a solve's lanes all wait for the slowest.

@@ -31,11 +31,22 @@ def map_batch(function: Callable[..., PyTree], batch: Batch, layout: Layout) -> 
     for axis, chunk in reversed(list(zip(batch.axes, layout.chunks, strict=True))):
         varies = [axis in axes for axes in leaf_axes]
         mapped = functools.partial(_map_axis, mapped, varies, chunk)
-    if layout.sharded is None:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if layout.sharded is not None:
+        if explicit is not None:
+            raise ValueError(
+                "`devices` shards the batch itself, but an argument is already on a "
+                "mesh. Leave out `devices`, or pass arrays that are not sharded."
+            )
+        axis, size = batch.axes[layout.sharded], batch.shape[layout.sharded]
+        positions = [axes.index(axis) if axis in axes else None for axes in leaf_axes]
+        return _map_devices(mapped, leaves, positions, size, layout)
+    if explicit is None:
         return mapped(leaves)
-    axis = batch.axes[layout.sharded]
-    positions = [axes.index(axis) if axis in axes else None for axes in leaf_axes]
-    return _map_devices(mapped, leaves, positions, batch.shape[layout.sharded], layout)
+    # On an explicit mesh, each sharded product would need its output's sharding.
+    with jax.sharding.use_abstract_mesh(explicit):
+        return jax.sharding.auto_axes(mapped, out_sharding=PartitionSpec())(leaves)
 
 
 def _map_axis(

@@ -49,11 +49,18 @@ def advance(
         interval = jnp.clip(spacing(start, 8), shortest, _LONGEST_INTERVAL)
     end = jnp.minimum((start & -interval) + interval, limit)
 
-    def step(carry: tuple[jax.Array, State, Any]) -> tuple[jax.Array, State, Any]:
-        count, state = carry[0] + 1, method.step(nearby or problem, carry[1])
-        return count, state, (count < end) & undecided(state)
+    def loop(on: Problem) -> tuple[jax.Array, State]:
+        def step(carry: tuple[jax.Array, State, Any]) -> tuple[jax.Array, State, Any]:
+            count, state = carry[0] + 1, method.step(on, carry[1])
+            return count, state, (count < end) & undecided(state)
 
-    count, state, _ = lax.while_loop(lambda carry: carry[2], step, (start, state, True))
+        return lax.while_loop(lambda carry: carry[2], step, (start, state, True))[:2]
+
+    if nearby is not None and (screening := nearby._screened(value, state.w)):
+        safe, screen = screening
+        count, state = lax.cond(safe, lambda: loop(screen()), lambda: loop(nearby))
+    else:
+        count, state = loop(nearby or problem)
     if nearby is not None:
         state = _with_exact_value(problem, state)
     return (

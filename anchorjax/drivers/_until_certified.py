@@ -176,7 +176,9 @@ def _enter(
     calls: Any = int(value is None)
     value = problem.operator(z) if value is None else value
     first: Certified = certify(problem, method_state, value, stepped=False)
-    rounding, probes = rounding_error(problem, method_state, first)
+    # At the start itself: a forward-backward step from it may land where B is huge.
+    here = first if problem._certificate_name else first._replace(z=z, value=value)
+    rounding, probes = rounding_error(problem, method_state, here)
 
     if isinstance(z0, SolveState):
         state = z0._replace(method_state=method_state)

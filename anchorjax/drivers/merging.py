@@ -62,12 +62,7 @@ class MergingPaths(Result):
 
         The paper's bounds have p = −2. The fit is NaN if the paths coincide.
         """
-        squared = self.between(first, second)
-        steps = jnp.broadcast_to(self.steps, squared.shape).astype(squared.dtype)
-        used = (steps > 0) & (steps >= steps[..., -1:] / 10) & (squared != 0)
-        x, y = (jnp.log(jnp.where(used, values, 1)) for values in (steps, squared))
-        x = x - x.mean(-1, where=used, keepdims=True)
-        return jnp.sum(x * y, -1, where=used) / jnp.sum(x * x, -1, where=used)
+        return _fitted_exponent(self.steps, self.between(first, second))
 
     def to_xarray(self) -> "xarray.Dataset":
         """The results, with the batch axes, `algorithm`, `other` and `step` named."""
@@ -87,6 +82,15 @@ class MergingPaths(Result):
         shown = {"names": self.names, "axes": self.axes or None, "steps": self.steps}
         distances = {"squared_distance": self.squared_distance}
         return describe("MergingPaths", shown | distances | self.records)
+
+
+@jax.jit
+def _fitted_exponent(steps: jax.Array, squared: jax.Array) -> jax.Array:
+    steps = jnp.broadcast_to(steps, squared.shape).astype(squared.dtype)
+    used = (steps > 0) & (steps >= steps[..., -1:] / 10) & (squared != 0)
+    x, y = (jnp.log(jnp.where(used, values, 1)) for values in (steps, squared))
+    x = x - x.mean(-1, where=used, keepdims=True)
+    return jnp.sum(x * y, -1, where=used) / jnp.sum(x * x, -1, where=used)
 
 
 def merging_paths(

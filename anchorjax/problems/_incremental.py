@@ -1,8 +1,11 @@
 """Float32 products that keep float64's accuracy near a point where they are known."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
+from anchorjax._pytree import static
 from anchorjax._vector import safe_divide
 from anchorjax.problems._linear import Dense, Matrix, product
 
@@ -56,3 +59,45 @@ class Incremental(Matrix):
     def _image(self, player: int, change: jax.Array, scale: jax.Array) -> jax.Array:
         assert self.images is not None
         return self.images[player] + self.unit * scale * change.astype(self.unit.dtype)
+
+
+class Screened(Matrix):
+    """`matrix` with one player's moves confined to the actions `kept`.
+
+    The products of the others stay as they were. That is harmless while those actions
+    are too costly to be played, and saves reading their part of the matrix.
+    """
+
+    matrix: Incremental  # on the kept actions alone
+    player: int = static()
+    kept: jax.Array
+    place: jax.Array  # each action's position in `kept`; past its end if left out
+    frozen: jax.Array
+
+    @classmethod
+    def of(cls, full: Incremental, player: int, kept: jax.Array) -> "Screened":
+        assert full.point is not None and full.images is not None
+        point, images, count = list(full.point), list(full.images), len(kept)
+        frozen = images[1 - player]
+        point[player], images[1 - player] = point[player][kept], frozen[kept]
+        coarse = jnp.take(full.coarse, kept, axis=player, mode="clip")
+        part = full._replace(coarse=coarse, point=tuple(point), images=tuple(images))
+        place = jnp.full(len(frozen), count).at[kept].set(jnp.arange(count))
+        return cls(part, player, kept, place, frozen)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        short, long = len(self.kept), len(self.place)
+        return (long, short) if self.player == 0 else (short, long)
+
+    def matvec(self, y: jax.Array) -> jax.Array:
+        return self._apply(self.matrix.matvec, 1, y)
+
+    def rmatvec(self, x: jax.Array) -> jax.Array:
+        return self._apply(self.matrix.rmatvec, 0, x)
+
+    def _apply(self, linear: Callable, player: int, vector: jax.Array) -> jax.Array:
+        if player == self.player:
+            return linear(vector.at[self.kept].get(mode="clip"))
+        image = linear(vector).at[self.place].get(mode="clip")
+        return jnp.where(self.place < len(self.kept), image, self.frozen)

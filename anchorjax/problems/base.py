@@ -114,6 +114,15 @@ class Problem(Node, kw_only=True):
         """A problem that is cheaper to step on, and as accurate near z; or None."""
         return None
 
+    def _screened(
+        self, value: PyTree, touched: PyTree
+    ) -> "tuple[jax.Array, Callable[[], Problem]] | None":
+        """On what `_near` returned: if it may ignore some entries, and how to make it.
+
+        `touched` is nonzero wherever the iterates have been so lately.
+        """
+        return None
+
     @property
     def _can_guess(self) -> bool:
         return False
@@ -139,7 +148,7 @@ class Problem(Node, kw_only=True):
         # Uneven, so that a rotation feels it, and inwards, where B is likely defined.
         shrink = lambda x: x * (1 - stretch * _uneven(x))
         change = Vector.of(self.operator(jax.tree.map(shrink, z))) - Vector.of(value)
-        return jnp.nan_to_num(change.norm() / 64, nan=0, posinf=0), 1
+        return change.norm() / 64, 1
 
     def _refute(
         self, z: PyTree, value: PyTree, earlier_z: PyTree, earlier_value: PyTree

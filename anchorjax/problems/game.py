@@ -1,13 +1,16 @@
 """Two-player zero-sum matrix games."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from anchorjax._over import map_over
 from anchorjax._pytree import PyTree, static
 from anchorjax._vector import Vector, epsilon, scalar_dtype
+from anchorjax.problems._incremental import Incremental, Screened
 from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
 from anchorjax.problems._players import pair_prox
 from anchorjax.problems._support import equalising_strategies
@@ -37,6 +40,24 @@ class MatrixGame(Bilinear):
         offset = jnp.clip(0, *self.matrix.entry_range())
         shifted = self._replace(matrix=Dense(self.matrix.array - offset))
         return Bilinear._conditioned(shifted)
+
+    def _screened(
+        self, value: PyTree, touched: PyTree
+    ) -> tuple[jax.Array, Callable[[], Problem]] | None:
+        """Some equilibrium uses no more actions than the shorter side has."""
+        matrix, (short, long) = self.matrix, sorted(self.matrix.shape)
+        if long < 1.5 * short or not isinstance(matrix, Incremental):
+            return None
+        if jax.typeof(matrix.coarse).sharding.mesh.auto_axes:
+            return None  # the kept part of a sharded matrix would be gathered
+        player = matrix.shape.index(long)
+        in_play = touched[player] != 0
+
+        def screen() -> Problem:
+            _, kept = lax.top_k(jnp.where(in_play, jnp.inf, -value[player]), short)
+            return self._replace(matrix=Screened.of(matrix, player, kept))
+
+        return in_play.sum() <= 0.95 * short, screen
 
     @property
     def _can_guess(self) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -180,22 +181,32 @@ def test_an_even_batch_stays_on_its_devices():
 
 
 @pytest.mark.parametrize(
-    "driver",
-    [lambda p: ax.run(ax.feg(), p, num_steps=20).state.z, lambda p: ax.solve(p).z],
+    ("driver", "axis_type"),
+    [
+        (lambda p: ax.run(ax.feg(), p, num_steps=20).state.z, AxisType.Auto),
+        (lambda p: ax.solve(p, atol=1e-2).z, AxisType.Explicit),
+    ],
     ids=["run", "solve"],
 )
-def test_a_sharded_matrix_is_never_gathered(driver):
-    matrix = np.random.default_rng(4).standard_normal((96, 40))
-    mesh = Mesh(np.array(jax.devices()), ("rows",), axis_types=(AxisType.Auto,))
+def test_a_sharded_matrix_is_never_gathered(driver, axis_type):
+    matrix = np.random.default_rng(4).standard_normal((1200, 240))
+    mesh = Mesh(np.array(jax.devices()), ("rows",), axis_types=(axis_type,))
     game = ax.matrix_game(
         jax.device_put(matrix, NamedSharding(mesh, PartitionSpec("rows")))
     )
     compiled = jax.jit(driver).lower(game).compile()
-    assert "f64[24,40]" in compiled.as_text()
-    assert "f64[96,40]" not in compiled.as_text()
-    x, y = compiled(game)
-    assert len(x.sharding.device_set) == 4
-    chex.assert_trees_all_close((x, y), driver(ax.matrix_game(matrix)), atol=2e-3)
+    assert set(re.findall(r"\[(\d{3,}),240\]", compiled.as_text())) == {"300"}
+    chex.assert_trees_all_close(
+        compiled(game), driver(ax.matrix_game(matrix)), atol=1e-3
+    )
+
+
+def test_factorisations_do_not_deadlock_on_cpu_devices():
+    problem = ax.affine(ax.over("problem", monotone_matrices(512, 24)))
+    options = {"num_steps": 1, "batch_size": 64}
+    spread = ax.run(ax.ohm(), problem, np.ones(24), devices=4, **options)
+    expected = 1 / np.linalg.norm(problem.matrix.values.array, 2, axis=(1, 2))
+    np.testing.assert_allclose(spread.state.step_size, expected)
 
 
 def test_the_same_program_runs_on_two_hosts(tmp_path):

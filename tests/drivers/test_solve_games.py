@@ -100,3 +100,30 @@ def test_a_start_off_the_simplex():
     costs = np.random.default_rng(1).standard_normal((30, 20))
     solution = ax.solve(ax.matrix_game(costs), (np.zeros(30), 50 * costs[0]), atol=1e-8)
     assert gap(costs, *solution.z) <= 1.001e-8
+
+
+def test_a_small_game_finishes_exactly_once_its_supports_show():
+    costs = np.random.default_rng(7).standard_normal((30, 40))
+    solution = ax.solve(ax.matrix_game(costs), atol=1e-9)
+    assert gap(costs, *solution.z) < 1e-14
+    # The method's own iterate is still far from that.
+    assert gap(costs, *solution.state.z) > 1e-6
+
+
+@pytest.mark.parametrize("shape", [(1800, 150), (150, 1800)])
+def test_a_large_game_keeps_float64_accuracy_on_float32_products(shape):
+    costs = 1e-50 * np.random.default_rng(8).standard_normal(shape)  # 0 in float32
+    solution = ax.solve(ax.matrix_game(costs), atol=1e-62)
+    assert gap(costs, *solution.z) == pytest.approx(float(solution.gap), abs=1e-65)
+    assert solution.gap <= 1e-62
+
+
+def test_a_large_bilinear_problem_is_certified_with_exact_products():
+    matrix = np.random.default_rng(9).standard_normal((512, 512)) / 20
+    penalty = ax.prox.add_linear(ax.prox.squared_l2(), 1.0)
+    problem = ax.bilinear(matrix, prox_x=penalty, prox_y=penalty)
+    solution = ax.solve(problem, atol=1e-11)
+    x, y = map(np.asarray, solution.z)
+    residual = np.linalg.norm(np.r_[x + 1 + matrix @ y, y + 1 - x @ matrix])
+    assert residual == pytest.approx(float(solution.residual), abs=1e-13)
+    assert solution.converged

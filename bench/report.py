@@ -1,0 +1,135 @@
+"""From the measurements to Markdown tables and a picture."""
+
+import itertools
+import statistics
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bench.harness import OURS
+
+
+class Row(NamedTuple):
+    """A contender on one kind of work, averaged geometrically over its instances."""
+
+    work: str
+    name: str
+    records: list[dict[str, Any]]  # the best setting on each instance
+    ratio: float | None  # its time over ours, on the instances that both solved
+    target: float | None
+
+
+def _best(records: list[dict[str, Any]], name: str) -> dict[str, Any]:
+    own = [record for record in records if record["name"] == name]
+    return min(own, key=lambda record: record.get("seconds", float("inf")))
+
+
+def rows(results: list[dict[str, Any]]) -> list[Row]:
+    found = []
+    for title, group in itertools.groupby(results, key=lambda result: result["title"]):
+        instances = list(group)
+        names = dict.fromkeys(record["name"] for record in instances[0]["records"])
+        best = {n: [_best(one["records"], n) for one in instances] for n in names}
+        for name, records in best.items():
+            pairs = zip(records, best.get(OURS, []), strict=False)
+            ratios = [
+                a["seconds"] / b["seconds"]
+                for a, b in pairs
+                if "seconds" in a and "seconds" in b
+            ]
+            ratio = (
+                statistics.geometric_mean(ratios) if ratios and name != OURS else None
+            )
+            found.append(
+                Row(title, name, records, ratio, instances[0]["targets"].get(name))
+            )
+    return found
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def _cells(row: Row) -> list[str]:
+    done = [record for record in row.records if "seconds" in record]
+    failures = [record["outcome"] for record in row.records if "seconds" not in record]
+    if not done:
+        return [failures[0], "", "", "", "", ""]
+    mean = lambda key: statistics.fmean(record[key] for record in done)
+    seconds = statistics.geometric_mean(record["seconds"] for record in done)
+    notes = sorted({record["setting"] for record in done} - {""})
+    if "steps" in done[0]:
+        notes.append(
+            f"{statistics.geometric_mean(r['steps'] for r in done):,.0f} steps"
+        )
+    if "flops" in done[0]:
+        notes.append(f"{mean('flops') / seconds / 1e9:.3g} GFLOP/s")
+    if failures:
+        notes.append(f"{len(failures)} of {len(row.records)} unsolved, left out")
+    target = ""
+    if row.target is not None and row.ratio is not None:
+        target = (
+            f"{row.target:.2g}, {'met' if row.ratio >= row.target else '**missed**'}"
+        )
+    return [
+        _duration(seconds),
+        "" if row.ratio is None else f"{row.ratio:.3g}",
+        target,
+        f"{mean('compile_seconds'):.1f} s" if mean("compile_seconds") else "",
+        f"{mean('peak_bytes') / 1e6:.0f} MB",
+        "; ".join(notes),
+    ]
+
+
+def table(results: list[dict[str, Any]]) -> str:
+    header = [
+        "work",
+        "contender",
+        "run",
+        "÷ ours",
+        "target",
+        "compile",
+        "memory",
+        "notes",
+    ]
+    lines, previous = [header, ["---"] * len(header)], None
+    for row in rows(results):
+        lines.append([row.work if row.work != previous else "", row.name, *_cells(row)])
+        previous = row.work
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def picture(results: list[dict[str, Any]], path: Path) -> None:
+    """Each peer's time over ours."""
+    import matplotlib.pyplot as plt
+
+    shown = [
+        row for row in rows(results) if row.ratio and not row.name.startswith(OURS)
+    ]
+    figure, axes = plt.subplots(
+        figsize=(8.5, 1.2 + 0.27 * len(shown)), layout="constrained"
+    )
+    for y, row in enumerate(shown):
+        assert row.ratio is not None
+        faster = row.ratio >= 1
+        axes.barh(y, row.ratio - 1, left=1, color="#0072B2" if faster else "#E69F00")
+        axes.annotate(
+            f"{row.ratio:.3g}",
+            (max(row.ratio, 1), y),
+            (4, 0),
+            textcoords="offset points",
+            va="center",
+            size=8,
+        )
+    axes.set_yticks(
+        range(len(shown)), [f"{row.work}: {row.name}" for row in shown], size=8
+    )
+    axes.set(
+        xscale="log",
+        xlabel="peer's time ÷ anchorjax's (right of 1: anchorjax is faster)",
+    )
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.margins(x=0.12, y=0.01)
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+    plt.close(figure)
