@@ -1,17 +1,19 @@
 """Settings and fixtures for the tests and for the examples in docstrings."""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Set before JAX starts: several devices for the sharding tests, and quick compilation,
 # since the tests spend their time compiling small programs rather than running them.
-os.environ["XLA_FLAGS"] = " ".join(
-    [
-        "--xla_force_host_platform_device_count=4",
-        "--xla_backend_optimization_level=0",
-        os.environ.get("XLA_FLAGS", ""),
-    ]
-)
+# The examples in docs/ run without any of this.
+_flags = [
+    "--xla_force_host_platform_device_count=4",
+    "--xla_backend_optimization_level=0",
+]
+if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+from scipy.optimize import linprog
 
 import anchorjax as ax
 from bench import lp_peers
@@ -16,6 +17,10 @@ from bench.loops import TWO_DEVICES, Call
 
 GAP = 1e-6
 LADDER = 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8
+# Compiles a small loop as one kernel, as JAX 0.12 does by itself.
+WHOLE_LOOPS = {
+    "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=200000"
+}
 Games = tuple[int, int, int, int]  # count, rows, columns, seed
 
 
@@ -69,6 +74,21 @@ def through_lp(games: Games, peer: Callable, *settings: Any) -> Call:
     return call
 
 
+def linprog_loop(games: Games) -> Call:
+    """HiGHS as most people call it, through SciPy."""
+    programs = [as_program(A) for A in costs(games)]
+    blocks = [
+        (p.c, p.A[:-1], p.b[:-1], p.A[-1:], p.b[-1:], np.c_[p.lower, p.upper])
+        for p in programs
+    ]
+
+    def call() -> Any:
+        results = [linprog(*block, options={"presolve": False}) for block in blocks]
+        return [r.x[:-1] for r in results], [-r.ineqlin.marginals for r in results]
+
+    return call
+
+
 def _highs(games: Games, name: str, solvers: tuple[str, ...]) -> list[Contender]:
     # Presolve finds nothing in a dense random game.
     prepare = lambda solver: partial(through_lp, games, lp_peers.highs, solver, "off")
@@ -109,9 +129,19 @@ def many_games(quick: bool) -> Iterator[Workload]:
         Contender(
             "anchorjax, devices=2", partial(ours, games, 2), environment=TWO_DEVICES
         ),
+        Contender(
+            "anchorjax, with the XLA flag",
+            partial(ours, games),
+            environment=WHOLE_LOOPS,
+        ),
         Contender("each solved alone", partial(one_by_one, games)),
-        *_highs(games, "HiGHS loop", ("simplex", "ipm")),
+        Contender("HiGHS loop, SciPy", partial(linprog_loop, games)),
+        *_highs(games, "HiGHS loop, prebuilt models", ("simplex", "ipm")),
     ]
     title = "{} games, {} x {}, to gap 1e-6".format(*games)
-    targets = {"HiGHS loop": 1.5, "each solved alone": 1 / 1.3}
+    targets = {
+        "HiGHS loop, SciPy": 1.5,
+        "HiGHS loop, prebuilt models": 1.5,
+        "each solved alone": 1 / 1.3,
+    }
     yield Workload(title, contenders, partial(check, games), GAP, targets)

@@ -20,7 +20,7 @@ from unittest import mock
 import jax
 
 OURS = "anchorjax"
-_ROUNDS, _SECONDS_EACH, _TIME_LIMIT = 9, 3.0, 120.0
+_ROUNDS, _SECONDS_EACH, _TIME_LIMIT = 9, 3.0, 45.0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -156,6 +156,13 @@ def our_batch(count: int, size: int, steps: int, devices: int | None = None) -> 
     return lambda: ax.run(ax.feg(), problem, z0, **options).state.z
 
 
+def our_path(steps: int, size: int) -> Call:
+    """One run that records every iterate."""
+    (matrix,), (start,), _ = different_problems(1, size)
+    problem = ax.affine(matrix)
+    return lambda: ax.run(ax.feg(), problem, start, num_steps=steps, record="z").z[-1:]
+
+
 def check_batch(count: int, size: int, steps: int, answer: Any) -> dict[str, float]:
     matrices, starts, norms = different_problems(count, size)
     expected = lambda i: numpy_run(matrices[i].dot, starts[i], 1 / norms[i], 0.0, steps)
@@ -233,3 +240,11 @@ def scaling(quick: bool) -> Iterator[Workload]:
     for name, chosen in sizes.items():
         ours = [Contender(OURS, partial(our_batch, *chosen))]
         yield Workload(f"Scaling: {name}", ours, partial(check_batch, *chosen), 1e-8)
+    for records in (20,) if quick else (20_000, 200_000):
+        ours = [Contender(OURS, partial(our_path, records, size))]
+        yield Workload(
+            f"Scaling: {records:,} records",
+            ours,
+            partial(check_batch, 1, size, records),
+            1e-8,
+        )
