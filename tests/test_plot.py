@@ -54,6 +54,15 @@ def swept():
     return ax.run(method, problem, (1.0, 0.0), num_steps=300, every=20)
 
 
+@functools.cache
+def past_the_limit():
+    """A trace and its bound. The last run grows, without overflowing, and has none."""
+    problem, z0, _ = ax.gallery.rotation()
+    method = ax.feg(ax.over("step_size", [0.1, 0.5, 1.0, 1.5]))
+    trace = ax.run(method, problem, z0, num_steps=100, record=("residual", "z"))
+    return trace, ax.theory.bound(method, problem, trace.steps, distance=1)
+
+
 def labels(axes):
     return [text.get_text() for text in axes.get_legend().get_texts()]
 
@@ -119,10 +128,12 @@ def test_distances_draws_medians_ranges_and_the_largest_bound():
     assert_array_equal(line(axes, "EAG bound").get_ydata(), bound[-1, -1, 1:])
 
 
-def test_a_bound_that_fails_for_one_member_is_not_drawn_for_the_batch():
+def test_a_batch_shows_the_largest_of_the_bounds_that_hold():
     bound = np.ones((3, 2, 9))
-    bound[2] = np.nan
+    bound[0], bound[2] = 2, np.nan
     axes = ax.plot.distances(flock(), bound={"FEG": bound})
+    assert_array_equal(line(axes, "FEG bound (holds for 4 of 6)").get_ydata(), 2)
+    axes = ax.plot.distances(flock(), bound={"FEG": bound}, select={"step_size": 2})
     assert np.isnan(line(axes, "FEG bound: none holds").get_ydata()).all()
     axes = ax.plot.distances(flock(), bound={"FEG": bound}, select={"step_size": 1})
     assert_array_equal(line(axes, "FEG bound").get_ydata(), 1)
@@ -150,6 +161,61 @@ def test_runs_that_blow_up_are_counted_and_left_out_of_the_band():
     assert_allclose(band(axes.collections[0], 300)[1], 1)  # a step of 1 only rotates
     axes = ax.plot.residuals({"EG": swept()}, select={"scale": 0, "step_size": 0})
     assert labels(axes) == ["EG (blew up)"]
+
+
+def test_the_vertical_axis_fits_the_survivors_and_later_drawings():
+    trace, bound = past_the_limit()
+    axes = ax.plot.residuals(trace, bound=bound, by="step_size")
+    assert line(axes, "step_size = 1.5 (blew up)").get_ydata()[-1] > 1e10
+    assert np.nanmax(bound[:, 1:]) < axes.get_ylim()[1] < 1e3
+    ax.plot.residuals(single(), bound=1e6, ax=axes)
+    assert 1e6 < axes.get_ylim()[1] < 1e10
+    assert ax.plot.residuals(trace, select={"step_size": 3}).get_ylim()[1] > 1e10
+
+
+def test_each_members_bound_has_its_colour_unless_all_are_the_same():
+    trace, bound = past_the_limit()
+    axes = ax.plot.residuals(trace, bound=bound, by="step_size")
+    colours = [each.get_color() for each in axes.lines]
+    assert colours[:4] == colours[4:]
+    assert labels(axes)[6:] == [
+        "step_size = 1 bound",
+        "step_size = 1.5 bound: none holds",
+    ]
+    axes = ax.plot.residuals(trace, bound=bound[0], by="step_size")
+    assert labels(axes)[4:] == ["bound"]
+
+
+def test_an_unnamed_batch_says_what_its_curve_and_bound_are():
+    trace, bound = past_the_limit()
+    axes = ax.plot.residuals(trace, bound=bound)
+    assert labels(axes) == ["median (1 of 4 blew up)", "bound (holds for 3 of 4)"]
+
+
+def test_a_run_without_the_axis_is_drawn_once():
+    trace, bound = past_the_limit()
+    results = {"mine": single(), "FEG": trace}
+    options = {"by": "step_size", "select": {"step_size": slice(2)}}
+    names = ["mine", "FEG, step_size = 0.1", "FEG, step_size = 0.5"]
+    assert labels(ax.plot.paths(results, **options)) == [*names, "start"]
+    axes = ax.plot.residuals(results, bound=bound, **options)
+    assert labels(axes) == [*names, f"{names[1]} bound", f"{names[2]} bound"]
+
+
+def test_the_advice_for_a_missing_record_keeps_what_was_recorded():
+    problem, z0, _ = ax.gallery.rotation()
+    trace = ax.run(ax.feg(0.5), problem, z0, num_steps=2, record="z")
+    with pytest.raises(ValueError, match=r"record=\('z', 'residual'\)"):
+        ax.plot.residuals(trace)
+
+
+def test_sweep_colours_the_survivors_and_ticks_the_swept_values():
+    trace, _ = past_the_limit()
+    axes = ax.plot.sweep(trace)
+    mesh = axes.collections[0]
+    assert mesh.norm.vmax == trace.residual[:3].max() < mesh.get_array().max()
+    assert axes.get_xlim()[0] == 0
+    assert_array_equal(axes.get_xticks(), [0.1, 0.5, 1, 1.5])
 
 
 def test_a_run_that_starts_at_the_solution_can_be_drawn():

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from anchorjax.drivers.merging import MergingPaths
 from anchorjax.plot import _style
-from anchorjax.plot._runs import Results, Runs, Select, by_method
+from anchorjax.plot._runs import Results, Runs, Select, by_method, curves, has_blown_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +18,8 @@ Bound = ArrayLike | Mapping[str, ArrayLike] | None
 
 # Outside this range the ticks of a logarithmic axis overflow.
 _SMALLEST, _LARGEST = 1e-100, 1e100
+# A residual that grows by this factor has blown up, as in `sweep` by default.
+_GROWTH = 1e3
 
 
 def residuals(
@@ -33,17 +35,19 @@ def residuals(
 ) -> "Axes":
     """Draw residuals on log-log axes: a batch as its median, in a band over its range.
 
-    The legend counts the runs that ended as NaN or above 1e100. For a linear rate,
-    call `.set_xscale("linear")` on the result.
+    The legend counts the runs that blew up: they ended as NaN, above 1e100, or with
+    over 1000 times their first residual. The vertical axis fits the others. For a
+    linear rate, call `.set_xscale("linear")` on the result.
 
     Args:
         results: What `run` or `merging_paths` returned, or a dict of `run`'s results.
         against: "steps", or "calls" of the operator.
         bound: A bound at each record to draw dashed, as `ax.theory.bound` gives it, or
-            a dict of bounds by method name. For a batch, the largest is drawn.
+            a dict of bounds by method name. For a batch, the largest that holds.
         squared: Whether to square the record and its bound, as the paper does.
         record: The record to draw; any that holds one number a step.
-        by: A batch axis whose members each get their own curve.
+        by: A batch axis whose members each get their own curve and bound. A
+            method without that axis is drawn once.
         select: A position or a slice for some batch axes, as in `{"start": 0}`.
         ax: The matplotlib axes to draw on; new ones by default.
 
@@ -58,14 +62,16 @@ def residuals(
     if against not in ("steps", "calls"):
         raise ValueError(f'`against` is {against!r}. Pass "steps" or "calls".')
     methods = _with_bounds(by_method(results), record, bound)
-    parts = [part for runs in methods for part in runs.selected(select).split(by)]
+    parts = _own_bounds(curves(methods, select, by))
     xs = [
         runs.steps if against == "steps" else _median(runs.scalars("num_calls"))
         for runs in parts
     ]
     ax = _style.axes(ax)
     styles = itertools.count(_style.first_free_style(ax))
-    _draw(ax, list(zip(styles, xs, parts, strict=False)), 2 if squared else 1)
+    # Other records, such as counts and distances between paths, may rightly grow.
+    growth = _GROWTH if record == "residual" else None
+    _draw(ax, list(zip(styles, xs, parts, strict=False)), 2 if squared else 1, growth)
     name = record.replace("_", " ")
     xlabel = "step k" if against == "steps" else "operator calls"
     return _style.finish(ax, xlabel, f"squared {name}" if squared else name)
@@ -88,7 +94,7 @@ def distances(
         paths: What `merging_paths` returned.
         to: The name of the method to measure from; the last by default.
         bound: What `ax.theory.squared_merging_bound` returned, to draw dashed, or a
-            dict of bounds by method name. For a batch, the largest is drawn.
+            dict of bounds by method name. For a batch, the largest that holds.
         select: A position or a slice for some batch axes, as in `{"start": 0}`.
         ax: The matplotlib axes to draw on; new ones by default.
 
@@ -126,8 +132,14 @@ def _with_bounds(methods: list[Runs], record: str, bound: Bound) -> list[Runs]:
         key, bounds = "bound", bound
         if unknown := [name for name in bounds if name not in names]:
             raise ValueError(f"`bound` names {unknown[0]!r}. Choose from {names}.")
+    elif bound is None:
+        key, bounds = "bound", {}
     else:
-        key, bounds = "shared bound", {} if bound is None else {names[0]: bound}
+        # A swept bound belongs to the first method with as many axes.
+        owner = next(
+            (r for r in methods if len(r.axes) + 1 >= np.ndim(bound)), methods[0]
+        )
+        key, bounds = "shared bound", {owner.name: bound}
 
     result = []
     for runs in methods:
@@ -145,27 +157,63 @@ def _with_bounds(methods: list[Runs], record: str, bound: Bound) -> list[Runs]:
     return result
 
 
-def _draw(ax: "Axes", curves: list[tuple[int, np.ndarray, Runs]], power: int) -> None:
-    """Each curve is a style's number, the abscissae and the runs."""
-    for curve in curves:
-        _draw_batch(ax, *curve, power)
-    for curve in curves:
-        _draw_bound(ax, *curve, power)
+def _own_bounds(parts: list[Runs]) -> list[Runs]:
+    """A shared bound that differs between the curves becomes each curve's own."""
+    shared = [r.records["shared bound"] for r in parts if "shared bound" in r.records]
+    if all(np.array_equal(each, shared[0], equal_nan=True) for each in shared):
+        return parts
+    own = lambda name: "bound" if name == "shared bound" else name
+    return [
+        r._replace(records={own(k): v for k, v in r.records.items()}) for r in parts
+    ]
+
+
+def _draw(
+    ax: "Axes",
+    batches: list[tuple[int, np.ndarray, Runs]],
+    power: int,
+    growth: float | None = None,
+) -> None:
+    """Each batch is a style's number, the abscissae and the runs."""
+    alive = [_survivors(runs, growth) for _, _, runs in batches]
+    # Curves that blow up get the vertical axis only if no median or band needs it.
+    needed = ax.has_data() or any(each.mean() > 0.5 or each.sum() > 1 for each in alive)
+    for batch, each in zip(batches, alive, strict=True):
+        _draw_batch(ax, *batch, power, each, fit=each.mean() > 0.5 or not needed)
+    for batch in batches:
+        _draw_bound(ax, *batch, power)
     # With nothing positive to show, a logarithmic axis has no limits.
     if any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
         ax.set(xscale="log", yscale="log")
 
 
-def _draw_batch(ax: "Axes", style: int, x: np.ndarray, runs: Runs, power: int) -> None:
+def _survivors(runs: Runs, growth: float | None) -> np.ndarray:
+    members = _members(runs.records["value"])
+    alive = members[:, -1] < _LARGEST
+    return alive if growth is None else alive & ~has_blown_up(members, growth)[:, -1]
+
+
+def _draw_batch(
+    ax: "Axes",
+    style: int,
+    x: np.ndarray,
+    runs: Runs,
+    power: int,
+    alive: np.ndarray,
+    *,
+    fit: bool,
+) -> None:
     members = _members(runs.records["value"])
     # Runs that blow up would flatten the band, so the legend speaks for them.
-    kept, label = members[members[:, -1] < _LARGEST], runs.name
+    kept, label = members[alive], runs.name
     if blown_up := len(members) - len(kept):
-        count = f"{blown_up} of {len(members)} " if len(members) > 1 else ""
-        label = f"{label} ({count}blew up)".strip()
+        if len(members) > 1:
+            label = f"{label or 'median'} ({blown_up} of {len(members)} blew up)"
+        else:
+            label = f"{label or 'run'} (blew up)"
     shown = x > 0
     middle = _drawable(_median(members), power)[shown]
-    _style.draw_line(ax, style, x[shown], middle, np.log(x[shown]), label)
+    _style.draw_line(ax, style, x[shown], middle, np.log(x[shown]), label, fit=fit)
     if len(kept) > 1:
         # Exact zeros have no place on the axis, so the band ends at the least other.
         low, high = (
@@ -183,9 +231,13 @@ def _draw_bound(ax: "Axes", style: int, x: np.ndarray, runs: Runs, power: int) -
         values, label, colour = runs.records["shared bound"], "bound", "black"
     else:
         return
-    largest = _drawable(_members(values).max(0), power)
-    if np.isnan(largest).all():
+    members = _members(values)
+    held = members[np.isfinite(members).any(axis=1)]
+    largest = _drawable(held.max(0, initial=0), power)
+    if not len(held):
         label += ": none holds"
+    elif len(held) < len(members):
+        label += f" (holds for {len(held)} of {len(members)})"
     if label in ax.get_legend_handles_labels()[1]:
         label = ""
     ax.plot(x[x > 0], largest[x > 0], "--", color=colour, linewidth=1.2, label=label)

@@ -6,10 +6,14 @@ import numpy as np
 
 from anchorjax.drivers.run import Trace
 from anchorjax.plot import _style
-from anchorjax.plot._runs import Runs, Select, by_method
+from anchorjax.plot._runs import Runs, Select, by_method, has_blown_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+# About as many labels as fit along an axis.
+_TICKS = 10
 
 
 def sweep(
@@ -22,8 +26,8 @@ def sweep(
 ) -> "Axes":
     """Draw the final residual over two batch axes, or the residual over one and time.
 
-    The first batch axis runs across. Colours are logarithmic, and cells that blew up
-    are hatched.
+    The first batch axis runs across. Colours are logarithmic and span the runs that
+    survive. Cells that blew up are hatched.
 
     Args:
         trace: What `run` returned, with one or two batch axes left after `select`.
@@ -53,10 +57,7 @@ def sweep(
             "Sweep with ax.over, or fix the others with `select={name: position}`."
         )
     values = runs.scalars(record)
-    first = np.take_along_axis(values, np.argmax(values > 0, -1, keepdims=True), -1)
-    values = np.ma.masked_where(
-        ~np.isfinite(values) | (values / blow_up > first), values
-    )
+    values = np.ma.masked_where(has_blown_up(values, blow_up), values)
 
     x, title = _positions(runs, runs.axes[0]), record.replace("_", " ")
     if len(runs.axes) == 2:
@@ -66,21 +67,30 @@ def sweep(
         y, ylabel = runs.steps, "step k"
         if _is_geometric(y[1:]):
             y, values = y[1:], values[:, 1:]
+    # A run on its way to blowing up must not use up the colours.
+    lasting = (
+        values if len(runs.axes) == 2 else values[~np.ma.getmaskarray(values)[:, -1]]
+    )
+    high = lasting.filled(0).max(initial=0) or values.filled(0).max(initial=0)
     cells = values[np.argsort(x)][:, np.argsort(y)].T
 
     ax = _style.axes(ax)
-    _paint(ax, np.sort(x), np.sort(y), cells, title)
+    _paint(ax, np.sort(x), np.sort(y), cells, high if high > 0 else 1.0, title)
+    _mark_values(ax.xaxis, np.sort(x))
+    if len(runs.axes) == 2:
+        _mark_values(ax.yaxis, np.sort(y))
     ax.set(xlabel=runs.axes[0].replace("_", " "), ylabel=ylabel.replace("_", " "))
     return ax
 
 
-def _paint(ax: "Axes", x: np.ndarray, y: np.ndarray, cells: Any, title: str) -> None:
+def _paint(
+    ax: "Axes", x: np.ndarray, y: np.ndarray, cells: Any, high: float, title: str
+) -> None:
     from matplotlib.colors import LogNorm
     from matplotlib.patches import Rectangle
 
     shown = cells.compressed()
     positive = shown[shown > 0]
-    high = positive.max() if positive.size else 1.0
     # A few cells that happen to hit the solution must not use up the colours.
     floor = np.quantile(np.append(positive, high), 0.02) / 10
     low = min(max(positive.min(initial=high), floor), high / 2)
@@ -94,8 +104,9 @@ def _paint(ax: "Axes", x: np.ndarray, y: np.ndarray, cells: Any, title: str) -> 
     )
     ax.set_xscale("log" if _is_geometric(x) else "linear")
     ax.set_yscale("log" if _is_geometric(y) else "linear")
-    floored = (shown < low).any()
-    ax.figure.colorbar(mesh, ax=ax, label=title, extend="min" if floored else "neither")
+    below, above = (shown < low).any(), (shown > high).any()
+    extend = ("both" if above else "min") if below else ("max" if above else "neither")
+    ax.figure.colorbar(mesh, ax=ax, label=title, extend=extend)
     if np.ma.is_masked(cells):
         # Masked cells are transparent, so this shows through them.
         hatching = Rectangle(
@@ -104,6 +115,24 @@ def _paint(ax: "Axes", x: np.ndarray, y: np.ndarray, cells: Any, title: str) -> 
         hatching.set(facecolor="white", edgecolor="0.45", hatch="xxx", linewidth=0)
         ax.add_artist(hatching)
         ax.legend(handles=[hatching], loc="upper right", fontsize="small", framealpha=1)
+
+
+def _mark_values(axis: "Axis", values: np.ndarray) -> None:
+    """Tick the swept values, unless they are many and even enough to read off."""
+    t = np.log(values) if _is_geometric(values) else values.astype(float)
+    if len(t) > _TICKS and np.allclose(np.diff(t), t[1] - t[0], rtol=0.05, atol=0):
+        return
+    kept = [0]
+    for index in range(1, len(t)):
+        if t[index] - t[kept[-1]] >= (t[-1] - t[0]) / (_TICKS + 2):  # or labels collide
+            kept.append(index)
+    ticks = values[kept]
+    for digits in range(3, 18):
+        labels = [f"{tick:.{digits}g}" for tick in ticks]
+        if len(set(labels)) == len(labels):
+            break
+    axis.set_ticks(ticks, labels)
+    axis.set_ticks([], minor=True)
 
 
 def _positions(runs: Runs, axis: str) -> np.ndarray:
@@ -130,4 +159,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     t = np.log(centres) if geometric else centres.astype(float)
     padded = np.concatenate([[2 * t[0] - t[1]], t, [2 * t[-1] - t[-2]]])
     edges = (padded[:-1] + padded[1:]) / 2
-    return np.exp(edges) if geometric else edges
+    if geometric:
+        return np.exp(edges)
+    # Positive values, such as step sizes, get no negative stretch of axis.
+    return np.maximum(edges, 0) if centres[0] > 0 else edges

@@ -7,7 +7,7 @@ import numpy as np
 
 from anchorjax._pytree import PyTree
 from anchorjax.plot import _style
-from anchorjax.plot._runs import Results, Select, by_method
+from anchorjax.plot._runs import Results, Select, by_method, curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,21 +44,20 @@ def paths(
         >>> ax.plot.paths(trace, solution=solution).lines[0].get_xydata().shape
         (51, 2)
     """
-    curves = [
+    lines = [
         (part.name, _plane(part.vectors(record), entries, record))
-        for runs in by_method(results)
-        for part in runs.selected(select).split(by)
+        for part in curves(by_method(results), select, by)
     ]
     ax = _style.axes(ax)
     first_style = _style.first_free_style(ax)
-    for index, (name, points) in enumerate(curves, first_style):
+    for index, (name, points) in enumerate(lines, first_style):
         for member, path in enumerate(points.reshape(-1, *points.shape[-2:])):
             x, y = np.where(np.abs(path) < _FARTHEST, path, np.nan).T
             _style.draw_line(
                 ax, index, x, y, _arc_length(x, y), None if member else name
             )
 
-    starts = np.concatenate([points[..., 0, :].reshape(-1, 2) for _, points in curves])
+    starts = np.concatenate([points[..., 0, :].reshape(-1, 2) for _, points in lines])
     label = None if first_style else "start"
     x, y = starts.T
     ax.scatter(x, y, s=28, c="white", edgecolors="black", zorder=4, label=label)

@@ -31,7 +31,8 @@ class Runs(Result):
     def vectors(self, record: str) -> np.ndarray:
         """A record's leaves side by side, as [*axes, record, entry]."""
         if record not in self.records:
-            cure = f'Pass record=("residual", "{record}") to the driver.'
+            names = (*(name for name in self.records if name != "num_calls"), record)
+            cure = f"Add it to the driver's `record`, as in record={names}."
             if record == "num_calls":
                 cure = "Count them in a field `num_calls` of the method's state."
             raise ValueError(
@@ -66,6 +67,28 @@ class Runs(Result):
             name = ", ".join(filter(None, [self.name, f"{by} = {value:.3g}"]))
             parts.append(self._indexed(by, index)._replace(name=name))
         return parts
+
+
+def curves(methods: list[Runs], select: Select, by: str | None) -> list[Runs]:
+    """Select, then split. A method without an axis that another has is left whole."""
+
+    def applies(axis: str | None, runs: Runs) -> bool:
+        # An axis that no method has is passed on, to be refused.
+        return axis in runs.axes or all(axis not in other.axes for other in methods)
+
+    methods = [
+        runs.selected({k: v for k, v in (select or {}).items() if applies(k, runs)})
+        for runs in methods
+    ]
+    return [
+        p for runs in methods for p in runs.split(by if applies(by, runs) else None)
+    ]
+
+
+def has_blown_up(values: np.ndarray, factor: float) -> np.ndarray:
+    """Where [..., record] is not finite, or over `factor` times its first positive."""
+    first = np.take_along_axis(values, np.argmax(values > 0, -1, keepdims=True), -1)
+    return ~np.isfinite(values) | (values / factor > first)
 
 
 def by_method(results: Results) -> list[Runs]:

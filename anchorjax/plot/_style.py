@@ -46,8 +46,13 @@ def draw_line(
     y: np.ndarray,
     progress: np.ndarray,
     label: str | None,
+    *,
+    fit: bool = True,
 ) -> None:
-    """The markers are evenly spaced in `progress`, which rises along the line."""
+    """The markers are evenly spaced in `progress`, which rises along the line.
+
+    Without `fit`, the vertical axis does not grow to hold the line.
+    """
     # Merged paths hide one another, so their markers take turns.
     turn = (0.3 + 0.4 * index + 0.05 * (index // 5)) % 1
     fractions = (turn + np.arange(_MARKERS_A_LINE)) / _MARKERS_A_LINE
@@ -56,9 +61,9 @@ def draw_line(
         along = progress[visible]
         targets = along[0] + fractions * (along[-1] - along[0])
         visible = visible[np.abs(along[:, None] - targets).argmin(axis=0)]
-    ax.plot(
+    (line,) = ax.plot(
         x,
-        y,
+        y if fit else np.full_like(y, np.nan),
         label=label,
         color=colour(index),
         linewidth=1.5,
@@ -69,6 +74,10 @@ def draw_line(
         markeredgewidth=0.6,
         gid=f"{_TAG}{index}-{len(ax.lines)}",
     )
+    if not fit:
+        # Unlike set_ylim, this leaves the axes free to grow for later drawings.
+        line.set_ydata(y)
+        ax.update_datalim(np.column_stack([x, y]), updatey=False)
 
 
 def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
