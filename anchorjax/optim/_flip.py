@@ -1,6 +1,6 @@
 """From the gradient of a two-player objective to its saddle operator."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -22,7 +22,8 @@ def flip_gradients(
     Args:
         mask: A tree like the parameters, or a prefix of it, that is True where they
             maximise; or a function from the parameters to such a tree. A leaf may be a
-            Boolean array with its parameter's shape.
+            Boolean array with its parameter's shape. A dict fits any mapping with the
+            same keys, such as an `nnx.State`.
         label: If given, `mask` holds labels, as for `optax.multi_transform`, and the
             parameters with this label maximise.
 
@@ -47,7 +48,7 @@ def flip_gradients(
             )
         flags = _flags(mask, label, updates)
         try:
-            return jax.tree.map(_flip, flags, updates), state
+            return _flip_tree(flags, updates), state
         except ValueError as error:
             raise ValueError(
                 f"`mask` does not fit the gradients, whose shapes are "
@@ -77,6 +78,25 @@ def _flags(mask: Any, label: Hashable | None, grads: optax.Updates) -> PyTree:
                 "player's label with `label=`."
             )
     return mask
+
+
+def _flip_tree(flags: PyTree, grads: PyTree) -> PyTree:
+    is_dict = lambda node: isinstance(node, dict)
+    flip = lambda flag, part: (_flip_by_key if is_dict(flag) else _flip)(flag, part)
+    return jax.tree.map(flip, flags, grads, is_leaf=is_dict)
+
+
+def _flip_by_key(flags: dict[Any, PyTree], grads: PyTree) -> PyTree:
+    if not isinstance(grads, Mapping) or set(flags) != set(grads):
+        raise ValueError(f"The gradients have no mapping with the keys {list(flags)}.")
+    # Mappings share no constructor and no order, so number the leaves to place them.
+    leaves, structure = jax.tree.flatten(grads)
+    places = jax.tree.unflatten(structure, range(len(leaves)))
+    for key, flag in flags.items():
+        flipped = jax.tree.leaves(_flip_tree(flag, grads[key]))
+        for place, leaf in zip(jax.tree.leaves(places[key]), flipped, strict=True):
+            leaves[place] = leaf
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _flip(flag: Any, grads: PyTree) -> PyTree:

@@ -93,7 +93,8 @@ def get_iterate(state: optax.OptState, params: optax.Params) -> optax.Params:
     Args:
         state: The whole optimizer state, which may be that of `optax.chain`, `masked`,
             `multi_transform`, `MultiSteps`, `inject_hyperparams` or a nest of them.
-        params: The current parameters.
+        params: The current parameters. With Flax NNX, pass `optimizer.opt_state` and
+            `nnx.state(model, nnx.Param)`. The result has the structure of `params`.
 
     Example:
         >>> tx, params = ax.optim.extragradient(0.5), jnp.array(1.0)
@@ -108,8 +109,27 @@ def get_iterate(state: optax.OptState, params: optax.Params) -> optax.Params:
             "that order."
         )
     for part in find(LOOKAHEAD_STATES, state):
-        params = _overlay(part, params)
+        leaves = jax.tree.leaves(_overlay(_unboxed(part), _unboxed(params)))
+        params = jax.tree.unflatten(jax.tree.structure(params), leaves)
     return params
+
+
+def _unboxed(tree: PyTree) -> PyTree:
+    """Without the nodes that hold only a `.value`.
+
+    Flax NNX boxes arrays so, in one class for a model and another for its optimizer.
+    """
+
+    def is_box(node: Any) -> bool:
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
+        return [path for path, _ in children] == [(jax.tree_util.GetAttrKey("value"),)]
+
+    def unbox(node: Any) -> Any:
+        if not is_box(node):
+            return node
+        return _unboxed(jax.tree.leaves(node, is_leaf=lambda x: x is not node)[0])
+
+    return jax.tree.map(unbox, tree, is_leaf=is_box)
 
 
 def _overlay(state: Any, params: optax.Params) -> optax.Params:

@@ -48,9 +48,7 @@ def test_an_nnx_model_trains_against_a_critic():
             self.model = nnx.Linear(3, 1, kernel_init=ones, rngs=rngs)
             self.critic = nnx.Linear(3, 1, kernel_init=ones, rngs=rngs)
 
-    by_path = lambda path, _: path[0].key == "critic"
-    flip = optim.flip_gradients(lambda tree: jax.tree.map_with_path(by_path, tree))
-    tx = optax.chain(flip, optim.feg(0.5, restart_every=20))
+    tx = optax.chain(FLIP, optim.feg(0.5, restart_every=20))
     players = Players(nnx.Rngs(0))
     optimizer = nnx.Optimizer(players, tx, wrt=nnx.Param)
 
@@ -61,9 +59,40 @@ def test_an_nnx_model_trains_against_a_critic():
         return carry
 
     nnx.fori_loop(0, 601, step, (players, optimizer))
-    state, params = nnx.as_pure((optimizer.opt_state, nnx.state(players, nnx.Param)))
-    kernel = optim.get_iterate(state, params)["model"]["kernel"]
+    iterate = optim.get_iterate(optimizer.opt_state, nnx.state(players, nnx.Param))
+    kernel = iterate["model"]["kernel"][...]
     np.testing.assert_allclose(kernel, WEIGHTS, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["nnx.State", "core.FrozenDict"])
+def test_a_dict_mask_fits_other_mappings_by_key(name):
+    module, kind = name.split(".")
+    mapping = getattr(pytest.importorskip(f"flax.{module}"), kind)
+    grads = mapping({"g": {"w": 1.0, "b": 2.0}, "d": {"w": 3.0}})
+    flip = optim.flip_gradients({"g": {"w": False, "b": True}, "d": True})
+    flipped, _ = flip.update(grads, flip.init(grads))
+    assert flipped == mapping({"g": {"w": 1.0, "b": -2.0}, "d": {"w": -3.0}})
+    assert type(flipped) is mapping
+    with pytest.raises(ValueError, match="`mask` does not fit"):
+        optim.flip_gradients({"d": True}).update(grads, optax.EmptyState())
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_get_iterate_reads_an_nnx_optimizer_between_half_steps(masked):
+    nnx = pytest.importorskip("flax.nnx")
+    model = nnx.Linear(1, 1, kernel_init=nnx.initializers.ones, rngs=nnx.Rngs(0))
+    tx = optim.extragradient(0.5)
+    if masked:
+        tx = optax.masked(tx, lambda tree: jax.tree.map(lambda x: x.ndim == 2, tree))
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    optimizer.update(model, jax.tree.map(jnp.ones_like, nnx.state(model, nnx.Param)))
+    params = nnx.state(model, nnx.Param)
+    iterate = optim.get_iterate(optimizer.opt_state, params)
+    assert jax.tree.structure(iterate) == jax.tree.structure(params)
+    assert (iterate["kernel"][0, 0], model.kernel[0, 0]) == (1, 0.5)
+    assert iterate["bias"][0] == (1 if masked else 0)
+    with pytest.raises(ValueError, match="`params` differs"):
+        optim.get_iterate(optimizer.opt_state, nnx.State({"bias": params["bias"]}))
 
 
 @pytest.mark.parametrize(
