@@ -50,7 +50,8 @@ def _as_numpy(name: str, value: Any) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a rectangular array of real numbers, but this "
-            f"{type(value).__name__} is not. Convert it with np.asarray(..., float)."
+            f"{type(value).__name__} is not. Convert it with np.asarray(..., float), "
+            "after moving any column of labels to the index with `set_index`."
         ) from error
 
 

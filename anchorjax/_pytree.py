@@ -85,7 +85,7 @@ def _summary(value: Any) -> str:
             return f"{item:.6g}" if isinstance(item, float) else str(item)
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"
     if type(value) in (tuple, list):
-        return f"({', '.join(map(_summary, value))})"
+        return f"({', '.join(map(_summary, value))}{',' * (len(value) == 1)})"
     if isinstance(value, dict):
         return f"{{{', '.join(f'{k}: {_summary(v)}' for k, v in value.items())}}}"
     return repr(value)

@@ -19,7 +19,8 @@ GAP = 1e-6
 LADDER = 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8
 # Compiles a small loop as one kernel, as JAX 0.12 does by itself.
 WHOLE_LOOPS = {
-    "XLA_FLAGS": "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=200000"
+    "XLA_FLAGS": "--xla_backend_extra_options="
+    "xla_cpu_small_while_loop_byte_threshold=200000"
 }
 Games = tuple[int, int, int, int]  # count, rows, columns, seed
 

@@ -56,6 +56,11 @@ def test_args_keep_integers_and_accept_tables():
     np.testing.assert_array_equal(problem.operator([1, 10]), [20, 3])
 
 
+def test_a_dict_of_proxes_is_their_product():
+    problem = ax.inclusion(lambda z: z, prox={"w": ax.prox.l1(0.5), "b": None})
+    assert problem.backward({"w": 2, "b": 2}, 1.0) == {"w": 1.5, "b": 2}
+
+
 def test_float32_data_stays_float32_with_x64_on():
     game = ax.matrix_game(np.array(TABLE, np.float32))
     for result in ax.run(ax.feg(np.float64(0.1)), game, num_steps=2), ax.solve(game):
@@ -134,6 +139,10 @@ BAD = {
     "`values` of over.*differ": lambda: ax.over("a", [np.ones(2), np.ones(3)]),
     "`name` must be a string": lambda: ax.over([1, 2], "a"),
     "`method` is a function.*ax.feg": lambda: run(XY, method=ax.feg),
+    "The order is run": lambda: ax.run(XY, ax.feg(), num_steps=1),
+    r"as \(x0, y0\)": lambda: ax.solve(XY, 1.0, 2.0),
+    "`prox_y` is a constructor": lambda: ax.minimax(jnp.dot, prox_y=ax.prox.simplex),
+    "as one last argument": lambda: run(ax.inclusion(lambda z, a, b: z, args=(1, 2))),
     "`problem` is a Instance.*`.problem`": lambda: run(ax.gallery.huber()),
     "`num_steps` is -1": lambda: run(XY, num_steps=-1),
     "`num_steps` is 2.5": lambda: run(XY, num_steps=2.5),

@@ -70,9 +70,16 @@ def rounding_error(
     level = jnp.nan_to_num(level, nan=0, posinf=0)  # the probe left B's domain
     if problem.prox is not None and problem._certificate_name is None:
         # The element of A z is a difference of two points, divided by α.
-        size = Vector.of(z).norm() / step_size(problem, state)
-        level += epsilon(z) / 4 * (size + Vector.of(certified.value).norm())
+        level += epsilon(z) / 4 * Vector.of(z).norm() / step_size(problem, state)
     return level.astype(scalar_dtype(z)), calls
+
+
+def cancellation(certified: Certified) -> jax.Array:
+    """The error in adding B z to the element of A z that offsets it.
+
+    It overstates the certificate where a bound holds z, so it never excuses a solve.
+    """
+    return epsilon(certified.z) / 4 * Vector.of(certified.value).norm()
 
 
 def is_stale(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from anchorjax._batch import Batch
 from anchorjax._inputs import as_point
 from anchorjax._over import Over, map_over
-from anchorjax._pytree import PyTree, layout
+from anchorjax._pytree import PyTree, is_numeric, layout
 from anchorjax.drivers._result import Result
 from anchorjax.methods._base import Method, State, is_built_in
 from anchorjax.problems.base import Problem
@@ -49,10 +49,13 @@ def _check_problem(problem: Any) -> None:
 def check_method(name: str, method: Any) -> None:
     def check(member: Any, _: int) -> None:
         if not isinstance(member, Method):
-            raise TypeError(
-                f"`{name}` is a {type(member).__name__}, not a method. Call the "
-                "constructor, as in ax.feg(), or use ax.Method(init, step)."
-            )
+            cure = "Call the constructor, as in ax.feg(), or use ax.Method(init, step)."
+            if isinstance(member, Problem):
+                cure = "The order is run(method, problem, z0)."
+            elif is_numeric(member):
+                cure = "Two players' starts go in one argument, as (x0, y0)."
+            kind = type(member).__name__
+            raise TypeError(f"`{name}` is a {kind}, not a method. {cure}")
 
     map_over(check, method)
 

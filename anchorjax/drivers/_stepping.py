@@ -87,10 +87,10 @@ def polish(
     count: jax.Array,
     tolerance: jax.Array,
     reference: jax.Array,
-) -> Certified:
-    """`now`, or the problem's guess at the exact solution if that certifies better."""
+) -> tuple[State, Certified]:
+    """Take the problem's guess at the exact solution, if that certifies better."""
     if not (isinstance(state, PDHGState) and problem._can_guess):
-        return now
+        return state, now
 
     def attempt() -> Certified:
         z = problem._guess(now.z, now.value, state.step_size)
@@ -102,4 +102,6 @@ def polish(
     close = (tolerance < now.error) & (now.error <= _POLISH_BELOW * reference)
     # At most eight attempts in each doubling, in case none will ever succeed.
     interval = jnp.maximum(spacing(count, 8), _POLISH_EVERY)
-    return lax.cond(close & (count % interval == 0), attempt, lambda: now)
+    best = lax.cond(close & (count % interval == 0), attempt, lambda: now)
+    # PDHG steps from w, so this changes only what a resumed solve starts by certifying.
+    return state._replace(z=best.z, operator_value=best.value), best

@@ -107,7 +107,8 @@ def merging_paths(
 ) -> MergingPaths:
     """Run methods in lockstep and record how far apart their iterates are.
 
-    No path is stored unless "z" is in `record`.
+    Paths merge only at equal step sizes, and the methods' defaults differ, so give them
+    all the same one. No path is stored unless "z" is in `record`.
 
     Args:
         methods: The methods by name, or a list of methods that differ in name.

@@ -45,28 +45,32 @@ _ADVICE = {
         "The step limit came first. Resume with ax.solve(problem, solution) or raise "
         "`max_steps`; if the residual has stopped falling, there may be no solution."
     ),
-    Status.STALLED: "Rounding error exceeds the tolerance. Loosen `atol` or `rtol`.",
+    Status.STALLED: (
+        "Rounding error exceeds the tolerance. Loosen `atol` or `rtol`. If the "
+        "residual is large, B may jump here: move abs, max or hinge terms into a prox."
+    ),
     Status.DIVERGED: (
-        "The iterates blew up. Use a smaller `step_size` or the default method, and "
-        "check that the problem is monotone."
+        "The iterates blew up. Check that the problem is monotone and has a solution, "
+        "and shorten the `step_size` if you chose one."
     ),
     Status.NONFINITE_INPUT: (
-        "The start, the data or the operator at the start holds NaN or inf. Clean the "
-        "data, or start where the operator is defined."
+        "The start, the data or the operator at the start (or its projection) holds "
+        "NaN or inf. Clean the data, or start where the operator is finite."
     ),
     Status.INFEASIBLE: "No point meets the constraints; `solution.ray` proves it.",
     Status.UNBOUNDED: "The objective falls without end along `solution.ray`.",
 }
 _PRECISION_ADVICE = (
-    ' For more digits, call jax.config.update("jax_enable_x64", True) first and pass '
-    "float64 data and a float64 start."
+    ' For more digits, call jax.config.update("jax_enable_x64", True) first, and '
+    "cast the data and the start with `.astype(float)`: the iterates keep their dtype."
 )
 
 
 class Solution(Result):
     """What `solve` returns. Every array leads with the batch axes.
 
-    Two-player problems add `x` and `y`, and `minimax` its objective's `value`. A game
+    Two-player problems add `x` and `y`, and `minimax` its objective's `value`, without
+    any penalty that a prox stands for. A game
     adds `value` and `gap`. A linear program's fields are in `linear_program`.
 
     Attributes:
@@ -127,6 +131,8 @@ class Solution(Result):
         """The solution's arrays, with the batch axes as named dimensions."""
         names = "z", "residual", "converged", "status", "num_steps", "num_calls"
         fields = {name: getattr(self, name) for name in names} | self.details
+        if "y" in fields:  # z is (x, y)
+            del fields["z"]
         return self._dataset({name: ((), value) for name, value in fields.items()})
 
     def __repr__(self) -> str:
@@ -134,6 +140,10 @@ class Solution(Result):
         if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer):
             status = "|".join(Status(code).name for code in np.unique(status))
         shown = {"axes": self.axes or None, "status": status, "residual": self.residual}
-        shown |= {"value": self.details.get("value"), "z": self.z}
+        shown |= {
+            "tolerance": self.tolerance,
+            "value": self.details.get("value"),
+            "z": self.z,
+        }
         counts = {"num_steps": self.num_steps, "num_calls": self.num_calls}
         return describe("Solution", shown | counts)

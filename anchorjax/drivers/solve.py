@@ -19,6 +19,7 @@ from anchorjax.drivers._mapping import map_batch
 from anchorjax.drivers._progress import new_token, report
 from anchorjax.drivers._sensitivity import differentiable
 from anchorjax.drivers._start import as_arguments, check_method
+from anchorjax.drivers._tolerance import Tolerances
 from anchorjax.drivers._until_certified import until_certified
 from anchorjax.drivers.solution import ConvergenceWarning, Solution
 from anchorjax.methods._base import Method
@@ -44,7 +45,8 @@ def solve(
     The reference is the residual at the start; for a game, the range of its payoffs;
     for a linear program, whose residual is already relative, 1. If only one tolerance
     is given, the other is 0. If neither is, `rtol` is 1e-8 in float64 and 1e-5 in
-    float32, or as much of that as the rounding error at the start allows.
+    float32, no less is asked than rounding allows, and a start where B is far steeper
+    than at the answer does not get to inflate the reference.
 
     `jax.grad` and `jax.jvp` differentiate the solution with respect to the problem's
     data implicitly, in memory that does not grow with the steps.
@@ -53,7 +55,7 @@ def solve(
         problem: The problem. It needs no constants.
         z0: A start, whose dtype the iterates keep; optional for the matrix forms. To
             resume, pass an earlier result or its `.state`. On new data that is a warm
-            start, and `rtol` keeps its first reference.
+            start, to the tolerance that a cold one would have.
         method: Any method. By default one that suits the problem and needs no tuning.
         atol: The absolute tolerance.
         rtol: The relative tolerance.
@@ -74,7 +76,7 @@ def solve(
         check_method("method", method)
     if not isinstance(max_steps, jax.core.Tracer):
         max_steps = as_count("max_steps", max_steps, at_least=0)
-    tolerances = _as_tolerance("atol", atol), _as_tolerance("rtol", rtol)
+    tolerances = Tolerances(_as_tolerance("atol", atol), _as_tolerance("rtol", rtol))
     batch = Batch.of((*as_arguments(method, problem, z0), tolerances))
     layout = plan(batch, batch_size, devices, stops_early=True)
     solution = _solve(batch, layout, max_steps, new_token(progress))
@@ -86,7 +88,6 @@ def solve(
 
 
 def _as_tolerance(name: str, value: Scalar) -> Scalar:
-    # NaN rather than None, so that giving a tolerance does not change the program.
     return np.asarray(np.nan) if value is None else as_scalar(name, value, at_least=0)
 
 

@@ -95,6 +95,12 @@ def _first_step_size(problem: Oracle, z: Vector, value: Vector) -> jax.Array:
     length = jnp.where(z.norm() == 0, 1, z.norm())
     probe = max(_PROBE, 8 * epsilon(problem.like))
     alpha = probe * safe_divide(length, value.norm(), 1)
+    if problem.problem.prox is not None:
+        # A large entry of B that only presses z against a bound must not set the scale.
+        u = z - alpha * value
+        unless_held = lambda b, x, u, p: jnp.where((u != x) & (p == x), 0, b)
+        free = jax.tree.map(unless_held, value, z, u, problem.prox(u, alpha))
+        alpha = safe_divide(probe * length, free.norm(), alpha)
     near = problem.prox(z - alpha * value, alpha)
     slope = _slope(problem, z, near, problem.B(near) - value)
     return _next_step_size(alpha, slope, 0, 1 / probe)
@@ -128,7 +134,10 @@ def _step(problem: Oracle, state: AdaptiveFEGState, **_: jax.Array) -> AdaptiveF
         _slope(problem, half, z, felt(value - half_value)),
     )
     # At a solution every α passes the test, and a huge one would round z away in u.
-    solved = g.norm() <= 4 * epsilon(problem.like) * value.norm()
+    noise = 4 * epsilon(problem.like)
+    solved = (g.norm() <= noise * value.norm()) & (
+        (z - state.z).norm() <= noise * z.norm()
+    )
     next_alpha = _next_step_size(alpha, slope, _RETREAT, jnp.where(solved, 1, _GROWTH))
     kept = select(alpha * slope <= 1, trial, state)
     return kept._replace(step_size=next_alpha, num_calls=state.num_calls + 2)

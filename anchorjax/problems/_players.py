@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from anchorjax._pytree import PyTree
-from anchorjax.problems.base import optional_callable
+from anchorjax.problems.base import as_prox
 from anchorjax.prox import product
 
 
@@ -26,6 +26,4 @@ def pair_prox(prox_x: Any, prox_y: Any) -> Callable[..., PyTree] | None:
     """The prox of z = (x, y), or None if neither player has one."""
     if prox_x is None and prox_y is None:
         return None
-    return product(
-        (optional_callable("prox_x", prox_x), optional_callable("prox_y", prox_y))
-    )
+    return product((as_prox("prox_x", prox_x), as_prox("prox_y", prox_y)))

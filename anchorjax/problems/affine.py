@@ -1,7 +1,7 @@
 """The affine operator B z = M z + q."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,15 @@ from anchorjax._vector import scalar_dtype
 from anchorjax.problems._lapack import eigenvalue, inverse
 from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
 from anchorjax.problems._norm import matrix_norm
-from anchorjax.problems.base import Problem, constants, optional_callable
+from anchorjax.problems.base import Problem, as_prox, constants
 
 
 class Affine(Problem):
     matrix: Matrix
     offset: jax.Array | None
     inverse: Dense | None = None  # of I + αM, within a run
+
+    _is_linear: ClassVar[bool] = True
 
     @property
     def lipschitz(self) -> Scalar:
@@ -103,6 +105,6 @@ def affine(
     return Affine(
         matrix,
         offset,
-        prox=optional_callable("prox", prox),
+        prox=as_prox("prox", prox),
         **constants(lipschitz, strong_monotonicity),
     )

@@ -1,5 +1,6 @@
 """What every problem offers to methods and drivers."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from anchorjax._over import map_over
 from anchorjax._pytree import Node, PyTree, Scalar, as_callable
 from anchorjax._vector import Vector, epsilon, safe_divide
 from anchorjax.problems._resolvent import solve_resolvent
+from anchorjax.prox import product
 
 
 class Problem(Node, kw_only=True):
@@ -31,6 +33,7 @@ class Problem(Node, kw_only=True):
 
     # The argument to blame when B's output does not fit z.
     _source: ClassVar[str] = "operator"
+    _is_linear: ClassVar[bool] = False  # whether B is affine
     # Set by a form that has its own `_certificate` and a `_lagrangian`.
     _certificate_name: ClassVar[str | None] = None
 
@@ -199,6 +202,26 @@ def optional_callable(name: str, function: Any) -> Callable[..., Any] | None:
     return map_over(lambda member, _: as_callable(name, member), function)
 
 
+def as_prox(name: str, prox: Any) -> Callable[..., PyTree] | None:
+    """A prox, None, or a dict or tuple of them for the parts of z."""
+    if isinstance(prox, dict | tuple | list):
+        return product(prox)
+    if getattr(prox, "__module__", "").startswith(
+        "anchorjax.prox"
+    ) and inspect.isfunction(prox):
+        raise TypeError(
+            f"`{name}` is a constructor. Call it: ax.prox.{prox.__name__}()."
+        )
+    return optional_callable(name, prox)
+
+
 def call(function: Callable[..., Any], *inputs: Any, args: PyTree) -> Any:
     """Call a user's function, with `args` last if it was given."""
-    return function(*inputs) if args is None else function(*inputs, args)
+    try:
+        return function(*inputs) if args is None else function(*inputs, args)
+    except TypeError as error:
+        if "positional argument" in str(error):
+            error.add_note(
+                "`args`, if given, reaches your function as one last argument."
+            )
+        raise

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,8 @@ class LinearFunction(Node):
 class Bilinear(Problem):
     matrix: Matrix | LinearFunction
     incremental: Incremental | None = dataclasses.field(default=None, kw_only=True)
+
+    _is_linear: ClassVar[bool] = True
 
     @property
     def lipschitz(self) -> Scalar:

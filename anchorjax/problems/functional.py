@@ -10,7 +10,7 @@ from anchorjax._inputs import as_data, as_point, as_scalar, conform
 from anchorjax._pytree import PyTree, Scalar, as_callable
 from anchorjax._vector import Vector, epsilon
 from anchorjax.problems._players import as_pair, pair_prox
-from anchorjax.problems.base import Problem, call, constants, optional_callable
+from anchorjax.problems.base import Problem, as_prox, call, constants, optional_callable
 
 
 class Inclusion(Problem):
@@ -58,7 +58,7 @@ def inclusion(
         as_callable("operator", operator),
         as_data("args", args),
         optional_callable("resolvent", resolvent),
-        prox=optional_callable("prox", prox),
+        prox=as_prox("prox", prox),
         **constants(lipschitz, strong_monotonicity),
     )
 

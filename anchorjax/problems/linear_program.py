@@ -20,6 +20,7 @@ from anchorjax.problems.base import Problem
 from anchorjax.prox._box import Box
 
 _FAR = 1e3  # a bound this many times larger than x is not what holds it
+_ENTRYWISE = 1e-2  # a single row may be 100 times less accurate than the norms
 
 
 class LinearProgram(Problem):
@@ -36,6 +37,7 @@ class LinearProgram(Problem):
     b_eq: jax.Array | None
 
     _certificate_name: ClassVar[str | None] = "kkt_error"
+    _is_linear: ClassVar[bool] = True
 
     @property
     def matrix(self) -> Matrix:
@@ -107,6 +109,25 @@ class LinearProgram(Problem):
         feasibility = jnp.maximum(primal / (1 + b), dual / (unit + c))
         return jnp.maximum(feasibility, jnp.abs(gap) / (unit + objectives))
 
+    def _entrywise(self, z: PyTree, primal: jax.Array, dual: jax.Array) -> jax.Array:
+        """The largest error in a row or column, relative to its own terms.
+
+        In a norm, one entry of 1e6 in b or c would hide every other constraint.
+        """
+        magnitudes = self.matrix.map_entries(jnp.abs)
+
+        def largest(errors: jax.Array, data: jax.Array, terms: jax.Array) -> jax.Array:
+            sizes = jnp.abs(data) + terms
+            unit = jnp.where(
+                jnp.any(data != 0), jnp.minimum(sizes.max(initial=0), 1), 1
+            )
+            return jnp.max(jnp.abs(errors) / (unit + sizes), initial=0)
+
+        rows = largest(primal, self.b, magnitudes.matvec(jnp.abs(z[0])))
+        return jnp.maximum(
+            rows, largest(dual, self.c, magnitudes.rmatvec(jnp.abs(z[1])))
+        )
+
     def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
         """The relative KKT error."""
         (x, y), (costs, slack), (lower, upper) = z, value, self.bounds
@@ -115,6 +136,7 @@ class LinearProgram(Problem):
         dual = jnp.sum(held * self._binding_bounds(held)) - jnp.sum(self.b * y)
         errors = self._violation(-slack), costs - held, primal - dual
         error = self._relative(*errors, jnp.abs(primal) + jnp.abs(dual))
+        error = jnp.maximum(error, _ENTRYWISE * self._entrywise(z, *errors[:2]))
         return jnp.where(jnp.any(lower > upper), jnp.inf, error)
 
     def _scale(self) -> jax.Array:
@@ -173,7 +195,8 @@ def linear_program(
     `solve` returns `.x`, the objective `.value`, `.multipliers_ub` (never negative),
     `.multipliers_eq` and `.reduced_costs` = c + Aᵀy. The multipliers are −∂value/∂b,
     the negatives of SciPy's marginals. `.residual`, or `.kkt_error`, is the largest of
-    the relative primal residual, dual residual and duality gap. If the status is
+    the relative primal residual, dual residual and duality gap, and of a hundredth of
+    the relative error in any one row or column. If the status is
     infeasible or unbounded, `.ray`, a pair like z, proves it.
 
     Args:

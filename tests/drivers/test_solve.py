@@ -72,6 +72,18 @@ def test_tolerances(dtype):
     assert steps[0] < steps[1] < steps[2]
 
 
+def test_a_steep_start_does_not_loosen_the_default_tolerance(dtype):
+    problem = ax.minimax(lambda x, y: jnp.exp(x) - 2 * x - y**2)
+    solution = ax.solve(problem, (ax.over("start", [1, 15, 30]), 0.0))
+    atol = 1e-5 if dtype == "float64" else 1e-2
+    np.testing.assert_allclose(solution.x, np.log(2), atol=atol)
+
+
+def test_a_solution_where_the_operator_is_flat_is_reached(dtype):
+    problem = ax.inclusion(lambda z: (z - np.arange(3, dtype=dtype)) ** 3)
+    np.testing.assert_allclose(ax.solve(problem, [5, -2, 1]).z, [0, 1, 2], atol=1e-2)
+
+
 def test_a_start_at_the_solution_is_accepted(dtype):
     matrix = monotone_matrices(1, 5)[0]
     exact = np.linalg.solve(matrix, -np.ones(5))
@@ -90,6 +102,31 @@ def test_a_zero_start_that_a_penalty_holds_is_accepted(dtype):
     solution = ax.solve(ax.affine(np.eye(2), [0.3, -0.7], prox=ax.prox.l1(1.0)))
     assert solution.converged
     assert solution.num_steps == 0
+
+
+def test_a_large_force_against_a_bound_does_not_loosen_the_tolerance(dtype):
+    offsets = ax.over("case", [[-0.3, 1e6], [-0.3, -1e6]])
+    problem = ax.affine(np.eye(2), offsets, prox=ax.prox.box(0, 1))
+    solution = ax.solve(problem, ax.over("case", [[1, 0], [0, 1]]))
+    np.testing.assert_allclose(solution.z, [[0.3, 0], [0.3, 1]], atol=1e-4)
+
+
+def test_a_warm_start_recovers_from_zero_or_spoilt_data():
+    problem = lambda offset: ax.affine([[1, 2], [-2, 1]], offset)
+    spoilt = failing(Status.NONFINITE_INPUT, problem([np.nan, 0]))
+    for earlier in spoilt, ax.solve(problem([0, 0])):
+        np.testing.assert_allclose(
+            ax.solve(problem([-5, 0]), earlier).z, [1, 2], atol=1e-6
+        )
+
+
+def test_run_resumes_a_solve_of_a_game_with_an_offset():
+    game = ax.matrix_game(np.array([[2.0, -1], [-1, 1]]) + 100)
+    first = failing(Status.MAX_STEPS, game, None, ax.feg(), max_steps=10)
+    whole = ax.run(ax.feg(), game, num_steps=20).state.z
+    np.testing.assert_allclose(
+        ax.run(ax.feg(), game, first, num_steps=10).state.z, whole
+    )
 
 
 def test_proxes_with_the_same_layout_do_not_share_a_program():
@@ -233,6 +270,12 @@ def test_new_data_from_an_old_answer():
     stale = ax.solve(new, old, atol=1e-7)
     assert np.linalg.norm(cases.numpy_operator(stale.z) + 1e-4) <= 1e-7
 
+    cold, warm = (
+        ax.solve(new, START),
+        ax.solve(new, ax.solve(nonlinear_problem(1e3 * OFFSET), START)),
+    )
+    assert warm.tolerance == pytest.approx(float(cold.tolerance))
+
     shrunk = lambda weight: ax.affine([[1.0]], [-1.0], prox=ax.prox.l1(weight))
     assert ax.solve(shrunk(0.4), ax.solve(shrunk(0.5))).z == pytest.approx(0.6)
 
@@ -247,7 +290,7 @@ def test_repr_and_xarray():
     solution = ax.solve(
         ax.matrix_game([[2, -1], [-1, 1]]), atol=ax.over("atol", [1e-2, 1e-6])
     )
-    assert re.fullmatch(r"Solution\(axes=.*CONVERGED.{20,150}\)", repr(solution))
+    assert re.fullmatch(r"Solution\(axes=.*CONVERGED.{20,170}\)", repr(solution))
     data = solution.to_xarray()
     assert data.x.dims[0] == "atol"
     assert data.value.sel(atol=1e-6) == pytest.approx(0.2, abs=1e-6)

@@ -106,8 +106,10 @@ def test_a_small_game_finishes_exactly_once_its_supports_show():
     costs = np.random.default_rng(7).standard_normal((30, 40))
     solution = ax.solve(ax.matrix_game(costs), atol=1e-9)
     assert gap(costs, *solution.z) < 1e-14
-    # The method's own iterate is still far from that.
-    assert gap(costs, *solution.state.z) > 1e-6
+    assert ax.solve(ax.matrix_game(costs), solution, max_steps=1).converged
+    # The method alone is still far from that.
+    trace = ax.run(ax.pdhg(), ax.matrix_game(costs), num_steps=solution.num_steps)
+    assert gap(costs, *trace.state.z) > 1e-6
 
 
 @pytest.mark.parametrize("shape", [(1800, 150), (150, 1800)])

@@ -297,3 +297,17 @@ def test_the_solution_differentiates_to_the_inverse_basis_under_jit_and_vmap():
 def test_bad_arguments_are_named(arguments, name):
     with pytest.raises((TypeError, ValueError), match=name):
         ax.linear_program(**{"c": [1, 1]} | arguments)
+
+
+def test_one_huge_or_all_tiny_entries_hide_nothing():
+    with jax.enable_x64(False):
+        capped = ax.linear_program([1, 1], [[-1, 0], [0, 1]], [-1, 1e6])
+        tiny = ax.linear_program(
+            [1, 2], -1e-6 * np.array([[1, 1], [1, 3]]), [-4e-6, -6e-6]
+        )
+        values = [ax.solve(program).value for program in (capped, tiny)]
+        np.testing.assert_allclose(values, [1, 5], rtol=1e-2)
+        with pytest.warns(ax.ConvergenceWarning, match="INFEASIBLE"):
+            ax.solve(ax.linear_program([1, 1], np.eye(2), [-1, 1e6]))
+        with pytest.warns(ax.ConvergenceWarning, match="UNBOUNDED"):
+            ax.solve(ax.linear_program([-1, 1e6], [[0, 1], [0, 0]], [1, 1]))
