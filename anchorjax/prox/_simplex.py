@@ -97,11 +97,11 @@ def _project(z: jax.Array, total: jax.Array) -> jax.Array:
         patience = jnp.where(is_exact, 0, search.patience - (count >= search.size))
         return _Search(centre, shift, count, patience)
 
-    # Made like `largest`, so that under shard_map they vary across devices as it does.
-    whole = lambda number: jnp.full_like(largest, number, jnp.int32)
-    start = _Search(
-        largest, jnp.zeros_like(largest) - total, whole(z.size + 1), whole(4)
-    )
+    # Derived from `largest`, so that under shard_map they vary across devices as it
+    # does, and so that the CPU runtime does not wake a thread just to copy constants.
+    zero = jnp.where(jnp.isfinite(largest), 0, largest)
+    whole = lambda number: number + (zero != 0).astype(jnp.int32)
+    start = _Search(largest, zero - total, whole(z.size + 1), whole(4))
     found = jax.lax.while_loop(lambda search: search.patience > 0, improve, start)
     return jnp.maximum(z - found.centre - found.shift, 0)
 
