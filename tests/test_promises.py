@@ -4,9 +4,12 @@ Programs and checkpoints rely on every line of that list. After adding to the li
 `python -m tests.test_promises` appends the new lines; it never removes one.
 """
 
+import contextlib
 import dataclasses
 import enum
 import inspect
+import io
+import re
 from pathlib import Path
 
 import jax
@@ -15,6 +18,7 @@ import optax
 import pytest
 
 import anchorjax as ax
+from anchorjax.__main__ import main
 from docs.make_reference import class_members, sections, signature
 from tests.cases import METHODS
 
@@ -34,6 +38,17 @@ def public_surface():
                 if dataclasses.is_dataclass(member):
                     fields = [field.name for field in dataclasses.fields(member)]
                 yield from (f"{name}.{f}" for f in fields if not f.startswith("_"))
+
+    for command in "flock", "figures":
+        with (
+            contextlib.redirect_stdout(io.StringIO()) as text,
+            pytest.raises(SystemExit),
+        ):
+            main([command, "--help"])
+        usage = text.getvalue().split("\n\n")[0]
+        yield from (
+            f"anchorjax {command} {flag}" for flag in re.findall(r"--[a-z-]+", usage)
+        )
 
 
 def describe(label, function):

@@ -17,8 +17,19 @@ def new_token(progress: bool) -> np.ndarray | None:
     return np.asarray(next(_tokens), np.int32) if progress else None
 
 
-def report(token: jax.Array, amount: Any, total: Any, unit: str, **shown: Any) -> None:
-    """Advance a bar. It opens at the first report, and closes when full or at None."""
+def report(
+    token: jax.Array,
+    amount: Any,
+    total: Any,
+    unit: str,
+    *,
+    last: bool | None = None,
+    **shown: Any,
+) -> None:
+    """Advance a bar, which opens at its first report.
+
+    It closes at the `last` report or, if that is None, when it is full.
+    """
 
     def update(token: Any, amount: Any, total: Any, shown: dict[str, Any]) -> None:
         from tqdm.auto import tqdm
@@ -29,8 +40,9 @@ def report(token: jax.Array, amount: Any, total: Any, unit: str, **shown: Any) -
             bar = _bars[int(token)]
             postfix = {name: f"{float(x):.1e}" for name, x in shown.items()}
             bar.set_postfix(postfix, refresh=False)
-            bar.update(0 if amount is None else int(amount))
-            if amount is None or bar.n >= bar.total:
+            bar.update(int(amount))
+            if last or (last is None and bar.n >= bar.total):
+                bar.total = bar.n
                 _bars.pop(int(token)).close()
 
     if isinstance(total, int):  # it may not fit in int32, so keep it on the host

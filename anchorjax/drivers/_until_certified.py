@@ -9,10 +9,7 @@ from jax import lax
 
 from anchorjax._pytree import PyTree
 from anchorjax._vector import epsilon, select
-from anchorjax.drivers._certificate import (
-    rounding_error,
-    step_size,
-)
+from anchorjax.drivers._certificate import rounding_error, step_size
 from anchorjax.drivers._entry import enter
 from anchorjax.drivers._plateau import Plateau
 from anchorjax.drivers._stepping import advance, polish, spacing
@@ -42,11 +39,11 @@ def until_certified(
     z0: Any,
     tolerances: Tolerances,
     max_steps: jax.Array,
-    on_check: Callable[[jax.Array, jax.Array, jax.Array], None] | None,
+    on_check: Callable[..., None] | None,
 ) -> tuple[Solution, jax.Array]:
     """The solution, without its details but for a ray; and a step size near 1/L.
 
-    `on_check(before, after, error)` sees this call's step counts.
+    `on_check(before, after, error, last)` sees this call's step counts.
     """
     problem, state, first, first_rounding, sound = enter(method, problem, z0)
     start = state.num_steps
@@ -105,7 +102,8 @@ def until_certified(
         # A drift seen over a quarter of a doubling stands out from rounding.
         landmark = steps % spacing(steps, 4) == 0
         if on_check is not None:
-            on_check(loop.state.num_steps - start, steps - start, now.error)
+            before, after = loop.state.num_steps - start, steps - start
+            on_check(before, after, now.error, status != _RUNNING)
         return _Loop(
             state,
             status,

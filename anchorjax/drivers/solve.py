@@ -95,12 +95,19 @@ def _as_tolerance(name: str, value: Scalar) -> Scalar:
 def _solve(batch: Batch, layout: Layout, max_steps: Any, token: Any) -> Solution:
     max_steps = jnp.asarray(max_steps, jnp.int32)
 
-    def on_check(before: jax.Array, after: jax.Array, error: jax.Array) -> None:
-        due = after // _STEPS_PER_REPORT > before // _STEPS_PER_REPORT
-        tick = lambda: report(
-            token, _STEPS_PER_REPORT, max_steps + 1, "step", residual=error
+    def on_check(
+        before: jax.Array, after: jax.Array, error: jax.Array, last: jax.Array
+    ) -> None:
+        amount = after - before // _STEPS_PER_REPORT * _STEPS_PER_REPORT
+        tick = functools.partial(
+            report, token, total=max_steps, unit="step", residual=error
         )
-        lax.cond(due, tick, lambda: None)
+        reports = (
+            lambda: None,
+            lambda: tick(amount // _STEPS_PER_REPORT * _STEPS_PER_REPORT, last=False),
+            lambda: tick(amount, last=True),
+        )
+        lax.switch(jnp.where(last, 2, amount >= _STEPS_PER_REPORT), reports)
 
     def member(
         method: Method | None, problem: Problem, z0: Any, tolerances: Any
@@ -113,8 +120,6 @@ def _solve(batch: Batch, layout: Layout, max_steps: Any, token: Any) -> Solution
         if token is not None and batch.axes:
             # Reading the status makes the report wait for the member to finish.
             report(token, solution.status >= 0, layout.members, "problem")
-        elif token is not None:
-            report(token, None, max_steps + 1, "step", residual=solution.residual)
         return differentiable(problem, solution, alpha)
 
     solution = map_batch(member, batch, layout)

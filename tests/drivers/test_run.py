@@ -218,9 +218,10 @@ def test_progress_bars_fill_and_cost_nothing_when_off(capsys):
     jax.effects_barrier()
     assert "3/3" in capsys.readouterr().err
 
-    ax.solve(nonlinear_problem(), START, ax.eg(0.01), progress=True)
+    steps = ax.solve(nonlinear_problem(), START, ax.eg(0.01), progress=True).num_steps
     jax.effects_barrier()
-    assert "residual=" in capsys.readouterr().err
+    assert steps > 1000
+    assert f"{steps}/{steps}" in capsys.readouterr().err
 
     assert "callback" not in str(jax.make_jaxpr(path)())
 

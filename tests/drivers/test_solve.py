@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint
 import pytest
 
 import anchorjax as ax
@@ -248,6 +249,21 @@ def test_two_halves_equal_the_whole(arguments):
             whole.tolerance,
         )
         np.testing.assert_allclose(second.z, whole.z, atol=1e-12)
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    problem, method = nonlinear_problem(), ax.restart(ax.feg())
+    whole = ax.solve(problem, START, method)
+    state = failing(Status.MAX_STEPS, problem, START, method, max_steps=20).state
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        blank = jax.tree.map(jnp.zeros_like, state)
+        resumed = ax.solve(
+            problem, checkpointer.restore(tmp_path / "state", blank), method
+        )
+    assert resumed.num_steps == whole.num_steps
+    np.testing.assert_allclose(resumed.z, whole.z, atol=1e-14)
 
 
 def test_run_and_solve_resume_each_other():
