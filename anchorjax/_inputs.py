@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from anchorjax._over import lists_to_arrays, map_over, member_shape
-from anchorjax._pytree import PyTree, Scalar, is_numeric, layout
+from anchorjax._pytree import PyTree, Scalar, is_numeric, is_traced, layout
 
 
 def as_array(name: str, value: Any, ndim: int | None = None) -> Any:
@@ -25,7 +25,7 @@ def as_array(name: str, value: Any, ndim: int | None = None) -> Any:
 
 def _as_float(name: str, value: Any) -> jax.Array:
     if not isinstance(value, jax.Array):
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+        traced = is_traced(value)
         value = jnp.asarray(value) if traced else _as_numpy(name, value)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(

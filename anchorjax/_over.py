@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from anchorjax._pytree import Node, PyTree, is_numeric, static
+from anchorjax._pytree import Node, PyTree, is_numeric, is_traced, static
 
 
 class Over(Node):
@@ -68,7 +68,7 @@ def _stack(name: str, members: list[Any]) -> PyTree:
 
 
 def _stack_leaves(*leaves: Any) -> Any:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    traced = is_traced(leaves)
     return jnp.stack(leaves) if traced else np.stack(leaves)
 
 
@@ -93,7 +93,7 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     def convert(value: Any) -> Any:
         if not is_array(value):
             return value
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+        traced = is_traced(value)
         return jnp.asarray(value) if traced else np.asarray(value)
 
     return jax.tree.map(convert, tree, is_leaf=is_array)

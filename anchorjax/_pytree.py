@@ -136,3 +136,7 @@ def as_callable(name: str, function: Any) -> Callable[..., Any]:
 def is_numeric(leaf: Any) -> bool:
     """Whether JAX can trace `leaf`."""
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -11,12 +11,12 @@ from anchorjax._over import Over, map_over
 from anchorjax._pytree import PyTree, is_numeric, layout
 from anchorjax.drivers._result import Result
 from anchorjax.methods._base import Method, State, is_built_in
-from anchorjax.problems.base import Problem
+from anchorjax.problems.base import Problem, check_problem
 
 
 def as_arguments(method: Any, problem: Any, z0: Any) -> tuple[Any, Any, Any]:
     """Check a driver's three main arguments, and give a batched state its axes."""
-    map_over(lambda member, _: _check_problem(member), problem)
+    check_problem(problem)
     if isinstance(z0, Result):
         return method, problem, _marked(z0.state, z0.axes)  # type: ignore[attr-defined]
     if is_built_in(getattr(z0, "method_state", z0)):
@@ -35,15 +35,6 @@ def _marked(state: State, axes: tuple[str, ...]) -> Any:
     for name in reversed(axes):
         state = Over(name, state)
     return state
-
-
-def _check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"`problem` is a {type(problem).__name__}. Make a problem with ax.minimax, "
-            "ax.inclusion, ax.fixed_point or a matrix form; a gallery instance holds "
-            "its own as `.problem`."
-        )
 
 
 def check_method(name: str, method: Any) -> None:

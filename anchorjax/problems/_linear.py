@@ -91,15 +91,20 @@ class Dense(Matrix):
 
 def _combination(rows: jax.Array, weights: jax.Array) -> jax.Array:
     """`weights @ rows` term by term, which fuses and vectorises across a batch."""
-    dtype = max(rows.dtype, weights.dtype, key=lambda dtype: dtype.itemsize)
+    dtype = product_dtype(rows, weights)
     wide = jnp.promote_types(dtype, jnp.float32)
     terms = map(operator.mul, rows.astype(wide), weights.astype(wide))
     return functools.reduce(operator.add, terms).astype(dtype)
 
 
+def product_dtype(left: jax.Array, right: jax.Array) -> jnp.dtype:
+    """The wider of the two dtypes, whatever JAX's promotion setting."""
+    return max(left.dtype, right.dtype, key=lambda dtype: dtype.itemsize)
+
+
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """`left @ right` at full precision, in the wider of the two dtypes."""
-    dtype = max(left.dtype, right.dtype, key=lambda dtype: dtype.itemsize)
+    dtype = product_dtype(left, right)
     return jnp.matmul(left.astype(dtype), right.astype(dtype), precision="highest")
 
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from anchorjax._pytree import Node, static
-from anchorjax.problems._linear import Matrix
+from anchorjax.problems._linear import Matrix, product_dtype
 
 
 class Strips(Node):
@@ -36,7 +36,7 @@ class Strips(Node):
                 f"The matrix needs a vector of shape {self.shape[1:]}, but this one "
                 f"has shape {vector.shape}. Reshape it."
             )
-        dtype = max(self.values.dtype, vector.dtype, key=lambda dtype: dtype.itemsize)
+        dtype = product_dtype(self.values, vector)
         wide = jnp.promote_types(dtype, jnp.float32)
         # Written out, since XLA does not fuse the gathers into a reduction as well.
         terms = (

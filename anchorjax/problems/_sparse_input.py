@@ -10,6 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse, bcoo_update_layout
 
 from anchorjax._inputs import as_array
+from anchorjax._pytree import is_traced
 from anchorjax.problems._sparse import Sparse, Strips, cut_into_strips
 
 
@@ -92,7 +93,7 @@ def _from_jax(name: str, matrix: Any, batch_rank: int) -> Sparse:
     arrays = as_array(name, matrix.data), *jax.tree.leaves(matrix)[1:]
 
     is_plain = matrix.n_batch == matrix.n_dense == 0 and arrays[0].dtype.itemsize >= 4
-    if is_plain and not any(isinstance(x, jax.core.Tracer) for x in arrays):
+    if is_plain and not is_traced(arrays):
         # SciPy sorts in linear time, many times faster than XLA.
         with jax.ensure_compile_time_eval():
             triplets = _triplets(type(matrix), shape, *arrays)

@@ -1,6 +1,5 @@
 """What every problem offers to methods and drivers."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -14,6 +13,7 @@ from anchorjax._pytree import Node, PyTree, Scalar, as_callable
 from anchorjax._vector import Vector, epsilon, safe_divide
 from anchorjax.problems._resolvent import solve_resolvent
 from anchorjax.prox import product
+from anchorjax.prox._calculus import as_single_prox
 
 
 class Problem(Node, kw_only=True):
@@ -206,13 +206,7 @@ def as_prox(name: str, prox: Any) -> Callable[..., PyTree] | None:
     """A prox, None, or a dict or tuple of them for the parts of z."""
     if isinstance(prox, dict | tuple | list):
         return product(prox)
-    if getattr(prox, "__module__", "").startswith(
-        "anchorjax.prox"
-    ) and inspect.isfunction(prox):
-        raise TypeError(
-            f"`{name}` is a constructor. Call it: ax.prox.{prox.__name__}()."
-        )
-    return optional_callable(name, prox)
+    return as_single_prox(name, prox)
 
 
 def call(function: Callable[..., Any], *inputs: Any, args: PyTree) -> Any:
@@ -225,3 +219,15 @@ def call(function: Callable[..., Any], *inputs: Any, args: PyTree) -> Any:
                 "`args`, if given, reaches your function as one last argument."
             )
         raise
+
+
+def check_problem(problem: Any) -> None:
+    def check(member: Any, _: int) -> None:
+        if not isinstance(member, Problem):
+            raise TypeError(
+                f"`problem` is a {type(member).__name__}. Make a problem with "
+                "ax.minimax, ax.inclusion, ax.fixed_point or a matrix form; a gallery "
+                "instance holds its own as `.problem`."
+            )
+
+    map_over(check, problem)

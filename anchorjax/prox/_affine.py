@@ -8,10 +8,10 @@ import numpy as np
 
 from anchorjax._inputs import as_array
 from anchorjax._over import is_over, map_over, member_shape
-from anchorjax._pytree import PyTree, Scalar
+from anchorjax._pytree import PyTree, Scalar, is_traced
 from anchorjax._vector import safe_divide, scalar_dtype
 from anchorjax.prox._base import Prox, ProxNode, flatten, magnitude
-from anchorjax.prox._parameters import as_number, as_parameter, is_traced, spread
+from anchorjax.prox._parameters import as_number, as_parameter, spread
 
 
 class Halfspace(ProxNode):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from anchorjax._over import is_number_sequence, is_over
-from anchorjax._pytree import PyTree, is_numeric
+from anchorjax._pytree import PyTree, is_numeric, is_traced
 from anchorjax.prox._base import Prox, ProxNode
-from anchorjax.prox._parameters import as_parameter, is_traced, spread
+from anchorjax.prox._parameters import as_parameter, spread
 
 
 class Box(ProxNode):

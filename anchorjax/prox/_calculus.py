@@ -7,18 +7,18 @@ import numpy as np
 
 from anchorjax._inputs import as_point, conform
 from anchorjax._over import is_over, map_over
-from anchorjax._pytree import Node, PyTree, as_callable
+from anchorjax._pytree import Node, PyTree, as_callable, is_traced
 from anchorjax._vector import Vector
 from anchorjax.prox._base import Prox, ProxNode, as_step_size, refuse_over
-from anchorjax.prox._parameters import as_parameter, is_traced, split, spread
+from anchorjax.prox._parameters import as_parameter, split, spread
 
 
-def _as_prox(name: str, prox: Any) -> Any:
+def as_single_prox(name: str, prox: Any) -> Any:
     if getattr(prox, "__module__", "").startswith("anchorjax.prox") and not isinstance(
         prox, Node
     ):
         raise TypeError(
-            f"`{name}` holds the function that makes a prox, not a prox. Call it: "
+            f"`{name}` is a constructor, the function that makes a prox. Call it: "
             f"ax.prox.{prox.__name__}(...)."
         )
     return map_over(lambda f, _: None if f is None else as_callable(name, f), prox)
@@ -67,7 +67,7 @@ def product(proxes: PyTree) -> Prox:
         >>> print(*prox(([1.5, 2.0], [3.0, 4.0])))
         [0.25 0.75] [3. 4.]
     """
-    convert = lambda prox: _as_prox("proxes", prox)
+    convert = lambda prox: as_single_prox("proxes", prox)
     return Product(jax.tree.map(convert, proxes, is_leaf=_is_factor))
 
 
@@ -104,7 +104,7 @@ def conjugate(prox: Prox | None) -> Prox:
         >>> print(ax.prox.conjugate(ax.prox.l1())([3.0, -0.5]))
         [ 1.  -0.5]
     """
-    return Conjugate(_as_prox("prox", prox))
+    return Conjugate(as_single_prox("prox", prox))
 
 
 class AddLinear(ProxNode):
@@ -132,4 +132,6 @@ def add_linear(prox: Prox | None, coefficient: PyTree) -> Prox:
         >>> print(ax.prox.add_linear(ax.prox.nonnegative(), [1, 4])([3.0, 3.0]))
         [2. 0.]
     """
-    return AddLinear(_as_prox("prox", prox), as_parameter("coefficient", coefficient))
+    return AddLinear(
+        as_single_prox("prox", prox), as_parameter("coefficient", coefficient)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from anchorjax._inputs import as_array, as_scalar
 from anchorjax._over import lists_to_arrays, map_over
-from anchorjax._pytree import PyTree, Scalar
+from anchorjax._pytree import PyTree, Scalar, is_traced
 
 
 def as_number(name: str, value: Scalar, *, at_least: float | None = None) -> Scalar:
@@ -39,10 +39,6 @@ def as_parameter(
         return values if values.ndim == 0 else array
 
     return map_over(lambda x, _: jax.tree.map(convert, lists_to_arrays(x)), value)
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def spread(name: str, parameter: PyTree, z: PyTree, default: float = 0) -> PyTree:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from anchorjax._inputs import as_array
 from anchorjax._over import is_over
+from anchorjax._pytree import is_traced
 from anchorjax._vector import safe_divide
 
 # Numbers this close count as equal, since 1/L may have been rounded to float32.
@@ -21,7 +22,7 @@ def require(value: jax.Array, holds: jax.Array, message: str, **shown: Any) -> A
 
     The NaN spreads to every bound that is computed from the result.
     """
-    traced = any(isinstance(x, jax.core.Tracer) for x in (holds, *shown.values()))
+    traced = is_traced((holds, *shown.values()))
     if traced or jnp.ndim(holds) > 0:
         return jnp.where(holds, value, jnp.nan)
     if not holds:

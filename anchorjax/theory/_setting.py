@@ -14,7 +14,7 @@ from anchorjax._over import is_over, map_over
 from anchorjax._pytree import PyTree, Scalar, layout
 from anchorjax._vector import Vector, scalar_dtype
 from anchorjax.methods._base import Method, Recurrence, State
-from anchorjax.problems.base import Problem
+from anchorjax.problems.base import Problem, check_problem
 from anchorjax.problems.functional import FixedPoint, inclusion
 from anchorjax.theory._numbers import SLACK, as_numbers, require
 
@@ -198,7 +198,7 @@ def for_each(
         solution = None if solution is None else as_solution(problem, solution)
         return theorem(*(Setting(m, problem, z0, solution, D) for m in methods))
 
-    map_over(lambda member, _: _check_problem(member), problem)
+    check_problem(problem)
     z0, solution = as_optional_point("z0", z0), as_optional_point("solution", solution)
     distance = None if distance is None else as_array("distance", distance, ndim=0)
     batch = Batch.of((methods, problem, z0, solution, distance))
@@ -220,14 +220,6 @@ def as_solution(problem: Problem, solution: PyTree) -> PyTree:
         return problem._as_point(solution)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("`z0", "`solution")) from None
-
-
-def _check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"`problem` is a {type(problem).__name__}. Pass a problem; a gallery "
-            "instance holds its own as `.problem`."
-        )
 
 
 def name_among(
