@@ -26,7 +26,9 @@ def figure_3(
     print(f"Figure 3: a {rows} x {columns} game with L = {L:.1f}", flush=True)
     # The paper gives dual extrapolation no start, only a centre in the feasible set.
     centre = tuple(np.full(n, 1 / n) for n in (rows, columns))
-    record = "residual", {"common_residual": _common_residual, "gap": _gap}
+    # Given no step size, `residual` would estimate L again at every record.
+    common: Any = jax.tree_util.Partial(_common_residual, 1 / L)
+    record = "residual", {"common_residual": common, "gap": _gap}
 
     def run(name: str, method: ax.Method, length: int) -> ax.Trace:
         print(f"  {name}, {length:,} steps", flush=True)
@@ -93,9 +95,9 @@ def figure_3(
     save(figure, folder / "figure-3.png")
 
 
-def _common_residual(problem: ax.Problem, state: Any) -> jax.Array:
+def _common_residual(step_size: float, problem: ax.Problem, state: Any) -> jax.Array:
     """The forward-backward residual depends on α, so a fair race fixes α = 1/L."""
-    return problem.residual(state.z)
+    return problem.residual(state.z, step_size)
 
 
 def _gap(problem: ax.Problem, state: Any) -> jax.Array:
