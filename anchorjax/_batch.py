@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from anchorjax._over import is_over
+from anchorjax._over import is_key, is_over
 from anchorjax._pytree import Node, PyTree, static
 
 
@@ -53,10 +53,10 @@ class Batch(Node):
         )
 
     def coordinates(self) -> dict[str, Any]:
-        """For each axis along which a scalar varies, the first such scalar's values."""
+        """For each axis along which a number varies, the first such number's values."""
         found: dict[str, Any] = {}
         for leaf, axes in zip(self.leaves, self.leaf_axes, strict=True):
-            if len(axes) == 1 and leaf.ndim == 1:
+            if len(axes) == 1 and leaf.ndim == 1 and not is_key(leaf):
                 found.setdefault(axes[0], leaf)
         return found
 

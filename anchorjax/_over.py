@@ -26,7 +26,7 @@ def over(name: str, values: PyTree) -> Any:
     Args:
         name: The axis's name, which the driver's result lists in `.axes`.
         values: An array, or a pytree whose leaves share their leading axis, or a
-            list of the batch's members (numbers, starts or problems) to be stacked.
+            list of the batch's members (numbers, random keys, starts or problems).
 
     Example:
         >>> step_size = ax.over("step_size", [0.1, 0.2, 0.4])
@@ -68,8 +68,19 @@ def _stack(name: str, members: list[Any]) -> PyTree:
 
 
 def _stack_leaves(*leaves: Any) -> Any:
-    traced = is_traced(leaves)
-    return jnp.stack(leaves) if traced else np.stack(leaves)
+    return jnp.stack(leaves) if _needs_jax(leaves) else np.stack(leaves)
+
+
+def _needs_jax(tree: PyTree) -> bool:
+    """Whether `tree` holds something that NumPy cannot."""
+    return is_traced(tree) or any(map(is_key, jax.tree.leaves(tree)))
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether `leaf` is an array of typed random keys."""
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(
+        leaf.dtype, jax.dtypes.prng_key
+    )
 
 
 def is_number_sequence(value: Any) -> bool:
@@ -93,8 +104,7 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     def convert(value: Any) -> Any:
         if not is_array(value):
             return value
-        traced = is_traced(value)
-        return jnp.asarray(value) if traced else np.asarray(value)
+        return jnp.asarray(value) if _needs_jax(value) else np.asarray(value)
 
     return jax.tree.map(convert, tree, is_leaf=is_array)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
+from anchorjax._over import is_key
 from anchorjax._pytree import Node, PyTree, static
 
 if TYPE_CHECKING:
@@ -67,17 +68,23 @@ class Result(Node, kw_only=True):
 
         arrays = {}
         for name, (dimensions, tree) in variables.items():
-            for path, leaf in jax.tree.leaves_with_path(tree):
+            for path, leaf in jax.tree.leaves_with_path(as_numpy(tree)):
                 suffix = jax.tree_util.keystr(path, simple=True, separator="_")
                 label = f"{name}_{suffix}" if suffix else name
                 label = f"{label}_record" if label in self.axes else label
                 named = (*self.axes, *dimensions)
                 rest = (f"{label}_dim_{i}" for i in range(leaf.ndim - len(named)))
-                arrays[label] = (*named, *rest), np.asarray(leaf)
+                arrays[label] = (*named, *rest), leaf
         coordinates |= self.coordinates
         return xarray.Dataset(
             arrays, {k: np.asarray(v) for k, v in coordinates.items()}
         )
+
+
+def as_numpy(tree: PyTree) -> PyTree:
+    """With each typed random key as its integers, which NumPy can hold."""
+    convert = lambda x: np.asarray(jax.random.key_data(x) if is_key(x) else x)
+    return jax.tree.map(convert, tree)
 
 
 def recorded(result: Result, name: str) -> PyTree:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from anchorjax._pytree import static
-from anchorjax.drivers._result import Result
+from anchorjax.drivers._result import Result, as_numpy
 from anchorjax.drivers.merging import MergingPaths
 from anchorjax.drivers.run import Trace
 
@@ -24,7 +24,7 @@ class Runs(Result):
 
     @classmethod
     def of(cls, name: str, result: Trace | MergingPaths, records: Any) -> "Runs":
-        records, coordinates = jax.tree.map(np.asarray, (records, result.coordinates))
+        records, coordinates = as_numpy((records, result.coordinates))
         steps = np.asarray(result.steps)
         return cls(name, steps, records, axes=result.axes, coordinates=coordinates)
 
