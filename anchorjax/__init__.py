@@ -17,10 +17,13 @@ from anchorjax.methods.adaptive_feg import adaptive_feg
 from anchorjax.methods.adaptive_halpern import adaptive_halpern
 from anchorjax.methods.agm import agm
 from anchorjax.methods.aps import aps
+from anchorjax.methods.arg import arg
 from anchorjax.methods.averaged import dual_extrapolation, mirror_prox
 from anchorjax.methods.classical import eg, fbf, gda, og, ppm
 from anchorjax.methods.dual import dual_feg, dual_ohm
 from anchorjax.methods.eag import eag, eag_v
+from anchorjax.methods.fast_km import fast_km
+from anchorjax.methods.fast_ogda import fast_ogda
 from anchorjax.methods.feg import feg
 from anchorjax.methods.golden_ratio import golden_ratio
 from anchorjax.methods.halpern import oc_halpern, ohm
@@ -58,6 +61,7 @@ __all__ = [
     "agm",
     "apg",
     "aps",
+    "arg",
     "bilinear",
     "dual_extrapolation",
     "dual_feg",
@@ -65,6 +69,8 @@ __all__ = [
     "eag",
     "eag_v",
     "eg",
+    "fast_km",
+    "fast_ogda",
     "fbf",
     "feg",
     "fixed_point",

@@ -58,7 +58,7 @@ def restart(method: Method) -> Method:
     the solution nearest the start.
 
     Args:
-        method: `eag`, `eag_v`, `feg`, `aps`, `sm_eag`, `ohm`, `oc_halpern`,
+        method: `eag`, `eag_v`, `feg`, `aps`, `arg`, `sm_eag`, `ohm`, `oc_halpern`,
             `adaptive_anchoring`, `apg` or `ohm_drs`; or your own method, if its state
             is a NamedTuple that counts steps from its `anchor` in `k`.
 

@@ -7,18 +7,21 @@ import pytest
 import anchorjax as ax
 from tests.cases import METHODS, START, nonlinear_problem
 
-ANCHORED = "eag eag_v feg aps sm_eag ohm oc_halpern adaptive_anchoring apg ohm_drs"
+ANCHORED = "eag eag_v feg aps arg sm_eag ohm oc_halpern adaptive_anchoring apg ohm_drs"
 
 
-@pytest.mark.parametrize("name", ANCHORED.split())
-def test_restarts_make_every_anchored_method_linear(name):
-    make, per_step, takes_prox = METHODS[name]
+@pytest.mark.parametrize(
+    ("name", "takes_prox"),
+    [*((name, METHODS[name][2]) for name in ANCHORED.split()), ("aps", False)],
+)
+def test_restarts_make_every_anchored_method_linear(name, takes_prox):
+    make, per_step, _ = METHODS[name]
     prox = ax.prox.l1(0.4) if takes_prox else None
     problem = nonlinear_problem(prox=prox, strong_monotonicity=0)
     trace = ax.run(ax.restart(make()), problem, START, num_steps=6000, every=6000)
     assert trace.residual[-1] < 1e-10  # the anchor alone gives about 1e-3
     if per_step is not None:
-        assert trace.num_calls[-1] == 1 + 6000 * per_step
+        assert trace.num_calls[-1] == trace.num_calls[0] + 6000 * per_step
 
 
 class Halpern(NamedTuple):

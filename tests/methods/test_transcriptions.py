@@ -60,13 +60,38 @@ def composite_feg(z0):
         g = B(z) + (u - z) / ALPHA
 
 
-def aps(z0):
+def aps(z0, prox=lambda z: z):
     z = v = z0
     for k in itertools.count():
         yield z
         w = z0 / (k + 1) + k / (k + 1) * z
-        v = w - ALPHA * B(v)
-        z = w - ALPHA * B(v)
+        v = prox(w - ALPHA * B(v))
+        z = prox(w - ALPHA * B(v))
+
+
+def arg(z0):
+    yield z0
+    z, old = shrink(z0 - ALPHA * B(z0)), z0
+    for k in itertools.count(1):
+        yield z
+        half = 2 * z - old + (z0 - z) / (k + 1) - (z0 - old) / k
+        z, old = shrink(z - ALPHA * B(half) + (z0 - z) / (k + 1)), z
+
+
+def fast_ogda(z, a=3.5, s=ALPHA / 2):
+    old = old_y = z
+    for k in itertools.count():
+        yield z
+        y = z + k / (k + a) * (z - old) - s * a / (k + a) * B(old_y)
+        z, old, old_y = y - s * (2 * k + a) / (k + a) * (B(y) - B(old_y)), z, y
+
+
+def fast_km(x, a=3.5):
+    old = x
+    for k in itertools.count():
+        yield x
+        share = a / (2 * (k + a))
+        x, old = (1 - share) * x + share * J(x) + k / (k + a) * (J(x) - J(old)), x
 
 
 def sm_eag(z0, operator=B, alpha=ALPHA, mu=MU):
@@ -196,6 +221,8 @@ SMOOTH = [
     (ax.eag_v(ALPHA), eag_v),
     (ax.feg(ALPHA), feg),
     (ax.aps(ALPHA), aps),
+    (ax.fast_ogda(ALPHA, momentum=3.5), fast_ogda),
+    (ax.fast_km(ALPHA, momentum=3.5), fast_km),
     (ax.sm_eag(ALPHA), sm_eag),
     (ax.ohm(ALPHA), halpern),
     (ax.oc_halpern(ALPHA), lambda w: halpern(w, 1 + 2 * ALPHA * MU)),
@@ -206,6 +233,8 @@ SMOOTH = [
 ]
 COMPOSITE = [
     (ax.feg(ALPHA, comonotonicity=RHO), composite_feg),
+    (ax.aps(ALPHA), lambda z: aps(z, shrink)),
+    (ax.arg(ALPHA), arg),
     (ax.ohm_drs(ALPHA), lambda u: splitting(u, lambda u, _: J(u))),
     (ax.apg(ALPHA), lambda xi: splitting(xi, inner_loop)),
     (ax.gda(ALPHA), iterate(lambda z: shrink(z - ALPHA * B(z)))),
