@@ -10,6 +10,7 @@ import anchorjax as ax
 PACKAGE = Path(ax.__file__).parent
 # From the bottom up. The private helpers at the top level lie below them all.
 LAYERS = [
+    "linalg",
     "prox",
     "problems",
     "methods",

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from anchorjax._autodiff import as_root_of, nan_unless
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector
 from anchorjax.drivers.solution import Solution, Status
+from anchorjax.linalg._implicit import as_root_of, nan_unless
 from anchorjax.problems.base import Problem
 
 

@@ -10,7 +10,7 @@ from jax import lax
 
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, safe_divide, safe_sqrt, scalar_dtype
-from anchorjax.problems._lapack import eigenvalue
+from anchorjax.linalg._lapack import eigenvalue
 from anchorjax.problems._linear import Dense, Matrix, product
 
 _LARGEST_EXACT = 128

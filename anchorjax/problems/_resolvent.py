@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from anchorjax._autodiff import as_root_of, without_derivative
+from anchorjax._autodiff import without_derivative
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import Vector, epsilon, safe_divide, select
+from anchorjax.linalg._implicit import as_root_of
 
 _MAX_ITERATIONS = 200_000
 _NEAR = 1024

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from anchorjax.problems._lapack import factorising
+from anchorjax.linalg._lapack import factorising
 
 Pair = tuple[jax.Array, jax.Array]
 

@@ -10,7 +10,7 @@ from anchorjax._inputs import as_array, as_vector
 from anchorjax._over import member_shape
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import scalar_dtype
-from anchorjax.problems._lapack import eigenvalue, inverse
+from anchorjax.linalg._lapack import eigenvalue, inverse
 from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
 from anchorjax.problems._norm import matrix_norm
 from anchorjax.problems.base import Problem, as_prox, constants

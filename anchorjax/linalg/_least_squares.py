@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from anchorjax._vector import Vector, scalar_dtype
+from anchorjax.linalg._lapack import factorising
 
 _LARGEST_DENSE = 512
 _MAX_ITERATIONS = 200_000
@@ -31,7 +32,7 @@ def least_squares(linear: Linear, b: jax.Array) -> jax.Array:
 def _by_pseudoinverse(linear: Linear, b: jax.Array) -> jax.Array:
     matrix = jax.vmap(linear, out_axes=1)(jnp.eye(b.size, dtype=b.dtype))
     cutoff = 4 * b.size**0.5 * float(jnp.finfo(b.dtype).eps)
-    return jnp.linalg.pinv(matrix, rtol=cutoff) @ b
+    return factorising(lambda m: jnp.linalg.pinv(m, rtol=cutoff), matrix) @ b
 
 
 def _by_normal_equations(linear: Linear, b: jax.Array) -> jax.Array:

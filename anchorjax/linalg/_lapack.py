@@ -4,6 +4,7 @@ In JAX 0.10 a batched LAPACK call waits for threads that the other devices hold,
 deadlocks. So on a CPU, a batch is factorised one matrix at a time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from anchorjax.problems._linear import product
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
 def factorising(function: Callable[[jax.Array], Any], matrix: jax.Array) -> Any:
@@ -27,7 +28,7 @@ def eigenvalue(symmetric: jax.Array, index: int) -> jax.Array:
     """The eigenvalue at `index` in ascending order."""
     vector = factorising(lambda m: jnp.linalg.eigh(m)[1][:, index], symmetric)
     # The Rayleigh quotient is stationary in the vector, so it has the right derivative.
-    return jnp.sum(vector * product(symmetric, vector)) / jnp.sum(vector**2)
+    return jnp.sum(vector * _product(symmetric, vector)) / jnp.sum(vector**2)
 
 
 @jax.custom_jvp
@@ -35,4 +36,4 @@ def inverse(matrix: jax.Array) -> jax.Array:
     return factorising(jnp.linalg.inv, matrix)
 
 
-inverse.defjvps(lambda tangent, result, _: -product(product(result, tangent), result))
+inverse.defjvps(lambda tangent, result, _: -_product(_product(result, tangent), result))

@@ -1,0 +1,1 @@
+"""Factorisations, linear solves and the derivatives that rest on them."""
