@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from anchorjax import prox
+from anchorjax import _moved, prox
 from anchorjax._over import over
 from anchorjax.drivers._schedule import log_spaced
 from anchorjax.drivers.merging import MergingPaths, merging_paths
@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     from anchorjax import theory as theory
 
 __version__ = "0.1.0"
+
+_moved.install()
 
 __all__ = [
     "ConvergenceWarning",

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from anchorjax._function import Function, without_functions
 from anchorjax._over import is_key, is_over
 from anchorjax._pytree import Node, PyTree, static
 
@@ -18,10 +19,12 @@ class Batch(Node):
     leaf_axes: tuple[tuple[str, ...], ...] = static()
     axes: tuple[str, ...] = static()  # in order of first appearance
     shape: tuple[int, ...] = static()
+    functions: tuple[Function, ...] = static()  # `structure` has only their handles
 
     @classmethod
     def of(cls, arguments: PyTree) -> "Batch":
         leaf_axes: list[tuple[str, ...]] = []
+        arguments, functions = without_functions(arguments)
         leaves, structure = jax.tree.flatten(_unmark(arguments, (), leaf_axes))
         sizes: dict[str, int] = {}
         for leaf, axes in zip(leaves, leaf_axes, strict=True):
@@ -37,8 +40,8 @@ class Batch(Node):
                         f"{size}. Equal names are zipped: give them one length, or use "
                         "two names for a grid."
                     )
-        shape = tuple(sizes.values())
-        return cls(leaves, structure, tuple(leaf_axes), tuple(sizes), shape)
+        axes, shape = tuple(sizes), tuple(sizes.values())
+        return cls(leaves, structure, tuple(leaf_axes), axes, shape, tuple(functions))
 
     @property
     def size(self) -> int:

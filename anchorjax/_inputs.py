@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from anchorjax._over import lists_to_arrays, map_over, member_shape
+from anchorjax._filtered import hold_modules, is_module
+from anchorjax._over import lists_to_arrays, map_over, member_shape, refuse_masked
 from anchorjax._pytree import PyTree, Scalar, is_numeric, is_traced, layout
 
 
@@ -41,12 +42,16 @@ def _as_float(name: str, value: Any) -> jax.Array:
 
 
 def _as_numpy(name: str, value: Any) -> np.ndarray:
+    refuse_masked(f"`{name}`", value)
     try:
-        array = np.asarray(value).copy()  # the caller may go on to change theirs
-        if value is None or array.dtype.kind in "SU":
+        array = np.asarray(value)
+        if value is None or array.dtype.kind in "SUMm":
             raise TypeError
         # pandas hands over its nullable columns as Python objects.
-        return array.astype(float) if array.dtype == object else array
+        if array.dtype in (object, np.longdouble):
+            return array.astype(float)
+        # A copy, since the caller may go on to change theirs.
+        return array.astype(array.dtype.newbyteorder("="))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a rectangular array of real numbers, but this "
@@ -57,6 +62,13 @@ def _as_numpy(name: str, value: Any) -> np.ndarray:
 
 def as_point(name: str, point: PyTree) -> PyTree:
     """A pytree of real floating arrays, with lists of numbers read as arrays."""
+    for module in filter(is_module, jax.tree.leaves(point, is_leaf=is_module)):
+        if any(type(x) is bool or not is_numeric(x) for x in jax.tree.leaves(module)):
+            raise TypeError(
+                f"`{name}` holds a module with fields that are not arrays. Split it "
+                "with eqx.partition(module, eqx.is_inexact_array), pass the arrays, "
+                "and eqx.combine the two parts inside your function."
+            )
     point = jax.tree.map(lambda leaf: _as_float(name, leaf), lists_to_arrays(point))
     if not jax.tree.leaves(point):
         raise ValueError(
@@ -80,16 +92,29 @@ def as_data(name: str, data: PyTree) -> PyTree:
     """A pytree of traceable leaves. Integers stay integers: they may be indices."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array | int | float):
+        if isinstance(leaf, jax.Array | float):
             return leaf
         if is_numeric(leaf) or hasattr(leaf, "__array__"):
-            return jnp.asarray(_as_numpy(name, leaf))
+            array = _as_numpy(name, leaf)
+            _check_width(name, array)
+            return leaf if isinstance(leaf, int) else jnp.asarray(array)
         raise TypeError(
             f"`{name}` holds a {type(leaf).__name__}, but it may hold only numbers and "
             "arrays. Bind anything else to your function with functools.partial."
         )
 
-    return jax.tree.map(convert, data)
+    return jax.tree.map(convert, hold_modules(data))
+
+
+def _check_width(name: str, array: np.ndarray) -> None:
+    """JAX narrows 64-bit integers without a word, and they wrap round."""
+    if array.dtype.kind in "iu":
+        narrow = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if (wide := array[(array < narrow.min) | (array > narrow.max)]).size:
+            raise ValueError(
+                f"`{name}` holds {wide[0]:,}, which does not fit JAX's {narrow.dtype}. "
+                'Pass it as a float, or call jax.config.update("jax_enable_x64", True).'
+            )
 
 
 def as_scalar(

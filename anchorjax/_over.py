@@ -40,6 +40,7 @@ def over(name: str, values: PyTree) -> Any:
             f"`name` must be a string, but it is a {type(name).__name__}. "
             'Write ax.over("step_size", values).'
         )
+    refuse_masked(f"The `values` of over({name!r})", values)
     if isinstance(values, list | range) or is_number_sequence(values):
         values = _stack(name, list(values))
     values = jax.tree.map(lambda x: x if is_numeric(x) else np.asarray(x), values)
@@ -54,6 +55,15 @@ def over(name: str, values: PyTree) -> Any:
     return Over(name, values)
 
 
+def refuse_masked(subject: str, tree: PyTree) -> None:
+    """NumPy's conversions drop a mask, and would read whatever lies under it."""
+    if any(map(np.ma.is_masked, jax.tree.leaves(tree))):
+        raise ValueError(
+            f"{subject} has masked entries, which have no value. Give them one with "
+            "`.filled(value)`, or leave out their rows and columns."
+        )
+
+
 def _stack(name: str, members: list[Any]) -> PyTree:
     if not members:
         return np.zeros(0)
@@ -63,7 +73,8 @@ def _stack(name: str, members: list[Any]) -> PyTree:
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The members in the `values` of over({name!r}) differ in shape or "
-            "structure. Give them the same shapes and functions, or run them apart."
+            "structure. Give them the same shapes and functions, with what differs in "
+            "`args`, or run them apart."
         ) from error
 
 
@@ -104,6 +115,7 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     def convert(value: Any) -> Any:
         if not is_array(value):
             return value
+        refuse_masked("A list of numbers", value)
         return jnp.asarray(value) if _needs_jax(value) else np.asarray(value)
 
     return jax.tree.map(convert, tree, is_leaf=is_array)

@@ -1,8 +1,7 @@
-"""Frozen dataclasses that are pytrees, and functions as pytree children."""
+"""Frozen dataclasses that are pytrees."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -32,6 +31,15 @@ class Node:
 
     def _replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than a field, which then has its default."""
+        for field in _fields(type(self)):
+            if field.default_factory is not dataclasses.MISSING:
+                vars(self)[field.name] = field.default_factory()
+            elif field.default is not dataclasses.MISSING:
+                vars(self)[field.name] = field.default
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         values = {f.name: getattr(self, f.name) for f in _fields(type(self))}
@@ -67,6 +75,33 @@ def _fields(cls: Any) -> list[dataclasses.Field]:
     return sorted(dataclasses.fields(cls), key=lambda f: names.index(f.name))
 
 
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree without its traced leaves, which are None in `held`."""
+
+    structure: Any
+    held: tuple[Any, ...]
+
+    @classmethod
+    def split(
+        cls, tree: PyTree, whole_numbers: bool, keep: Any = ()
+    ) -> tuple[list[Any], Self]:
+        """Trace arrays, floats, nodes of the type `keep` and, if asked, ints."""
+        leaves, structure = jax.tree.flatten(tree, lambda x: isinstance(x, keep))
+        number = lambda x: is_numeric(x) and (whole_numbers or not isinstance(x, int))
+        traced = lambda x: number(x) or isinstance(x, keep)
+        held = tuple(None if traced(leaf) else leaf for leaf in leaves)
+        return list(filter(traced, leaves)), cls(structure, held)
+
+    def fill(self, leaves: list[Any]) -> PyTree:
+        traced = iter(leaves)
+        filled = [next(traced) if leaf is None else leaf for leaf in self.held]
+        return self.structure.unflatten(filled)
+
+    def __call__(self, leaves: list[Any], *args: Any, **kwargs: Any) -> Any:
+        return self.fill(leaves)(*args, **kwargs)
+
+
 def layout(tree: PyTree) -> tuple[Any, list[tuple[int, ...]]]:
     """The structure and the leaves' shapes, for comparing two pytrees."""
     return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
@@ -91,48 +126,6 @@ def _summary(value: Any) -> str:
     return repr(value)
 
 
-class _Function:
-    """A plain function as a leafless pytree, so that `jit` keys on the function."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
-
-    def __hash__(self) -> int:
-        try:
-            return hash(self.function)
-        except TypeError:  # a callable object that holds arrays, say
-            return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Function):
-            return False
-        # Each look-up of a bound method makes a new object, equal to the last.
-        return self.function is other.function or (
-            inspect.ismethod(self.function) and self.function == other.function
-        )
-
-    def __repr__(self) -> str:
-        return getattr(self.function, "__name__", type(self.function).__name__)
-
-
-jax.tree_util.register_static(_Function)
-
-
-def as_callable(name: str, function: Any) -> Callable[..., Any]:
-    """`function` as a pytree: its arrays, if it has any, traced and the rest static."""
-    if not callable(function):
-        raise TypeError(
-            f"`{name}` must be a function, but it is a {type(function).__name__}. "
-            "Pass the function itself, not its value."
-        )
-    if all(map(is_numeric, jax.tree.leaves(function))):
-        return function
-    return _Function(function)
-
-
 def is_numeric(leaf: Any) -> bool:
     """Whether JAX can trace `leaf`."""
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
@@ -140,3 +133,8 @@ def is_numeric(leaf: Any) -> bool:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether operations are being written into a program, as under `jit`."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)

@@ -40,7 +40,13 @@ def test_scalar_and_tree_starts(dtype):
 
 @pytest.mark.parametrize(
     "matrix",
-    [TABLE, np.array(TABLE), pd.DataFrame(TABLE), pd.DataFrame(TABLE, dtype="Int64")],
+    [
+        TABLE,
+        *(np.array(TABLE, dtype) for dtype in (int, ">i2", ">f8", np.longdouble)),
+        np.ma.masked_equal(TABLE, -999),
+        pd.DataFrame(TABLE),
+        pd.DataFrame(TABLE, dtype="Int64"),
+    ],
 )
 def test_matrices(matrix, dtype):
     clean = np.array(TABLE, float)
@@ -54,6 +60,42 @@ def test_args_keep_integers_and_accept_tables():
     args = {"index": np.array([1, 0]), "weights": pd.Series([2.0, 3.0])}
     problem = ax.inclusion(lambda z, a: a["weights"] * z[a["index"]], args=args)
     np.testing.assert_array_equal(problem.operator([1, 10]), [20, 3])
+
+
+@pytest.mark.parametrize(
+    "wide",
+    [
+        3_000_000_000,
+        np.array([3_000_000_000]),
+        np.uint64(2**32),
+        pd.Series([-3_000_000_000]),
+        ax.over("a", [1, 3_000_000_000]),
+    ],
+    ids=lambda x: type(x).__name__,
+)
+def test_wide_integers_never_wrap(wide):
+    expected = jax.tree.map(np.asarray, wide)
+    found = ax.fixed_point(jnp.add, args=wide).args
+    np.testing.assert_array_equal(*map(jax.tree.leaves, (found, expected)))
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"`args`.*as a float"):
+        ax.fixed_point(jnp.add, args=wide)
+
+
+def test_masked_entries_are_refused_wherever_they_stand():
+    table = np.ma.masked_equal([[1, -999], [2, 3]], -999)
+    for call in (
+        lambda: ax.matrix_game(table),
+        lambda: ax.matrix_game(list(table)),
+        lambda: ax.matrix_game(ax.over("game", [table, table])),
+        lambda: ax.affine(TABLE, table[0]),
+        lambda: ax.inclusion(jnp.add, args={"row": table[0]}),
+        lambda: ax.prox.box(table[0]),
+        lambda: ax.prox.box(list(table[0])),
+        lambda: final(SQUARE, table[0]),
+        lambda: final(SQUARE, list(table[0])),
+    ):
+        with pytest.raises(ValueError, match=r"masked entries.*\.filled"):
+            call()
 
 
 def test_a_dict_of_proxes_is_their_product():

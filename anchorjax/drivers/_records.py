@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from anchorjax._pytree import PyTree, as_callable
+from anchorjax._filtered import as_callable
+from anchorjax._pytree import PyTree
 from anchorjax.methods._base import State, cached
 from anchorjax.problems.base import Problem
 

@@ -1,6 +1,5 @@
 """Several methods in lockstep, and the distances between their paths."""
 
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from anchorjax._batch import Batch
 from anchorjax._pytree import PyTree, describe, static
 from anchorjax._vector import Vector
+from anchorjax.drivers._compiled import compiled
 from anchorjax.drivers._layout import Devices, Layout, plan
 from anchorjax.drivers._mapping import map_batch
 from anchorjax.drivers._progress import new_token
@@ -148,7 +148,7 @@ def _named(methods: Any) -> tuple[tuple[str, ...], tuple[Method, ...]]:
     return names, members
 
 
-@functools.partial(jax.jit, static_argnames=("names", "layout", "schedule"))
+@compiled("names", "layout", "schedule")
 def _merging_paths(
     batch: Batch, names: tuple[str, ...], layout: Layout, schedule: Schedule, token: Any
 ) -> MergingPaths:

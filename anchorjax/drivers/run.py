@@ -7,6 +7,7 @@ import jax
 
 from anchorjax._batch import Batch
 from anchorjax._pytree import PyTree, describe
+from anchorjax.drivers._compiled import compiled
 from anchorjax.drivers._layout import Devices, Layout, plan
 from anchorjax.drivers._mapping import map_batch
 from anchorjax.drivers._progress import new_token
@@ -95,7 +96,7 @@ def run(
     return _run(batch, layout, schedule, new_token(progress))
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "schedule"))
+@compiled("layout", "schedule")
 def _run(batch: Batch, layout: Layout, schedule: Schedule, token: Any) -> Trace:
     def member(method: Method, problem: Problem, z0: Any, recorders: Recorders) -> Any:
         problem, state = begin(method, problem, getattr(z0, "method_state", z0))

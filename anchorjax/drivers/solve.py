@@ -13,6 +13,7 @@ from anchorjax._autodiff import without_derivative
 from anchorjax._batch import Batch
 from anchorjax._inputs import as_count, as_scalar
 from anchorjax._pytree import PyTree, Scalar
+from anchorjax.drivers._compiled import compiled
 from anchorjax.drivers._defaults import default_method
 from anchorjax.drivers._layout import Devices, Layout, plan
 from anchorjax.drivers._mapping import map_batch
@@ -91,7 +92,7 @@ def _as_tolerance(name: str, value: Scalar) -> Scalar:
     return np.asarray(np.nan) if value is None else as_scalar(name, value, at_least=0)
 
 
-@functools.partial(jax.jit, static_argnames="layout")
+@compiled("layout")
 def _solve(batch: Batch, layout: Layout, max_steps: Any, token: Any) -> Solution:
     max_steps = jnp.asarray(max_steps, jnp.int32)
 

@@ -6,8 +6,9 @@ from typing import Any, Self, get_args
 import jax
 import jax.numpy as jnp
 
+from anchorjax._filtered import as_callable, restore_modules
 from anchorjax._inputs import as_data
-from anchorjax._pytree import PyTree, as_callable, describe, layout
+from anchorjax._pytree import PyTree, describe, layout
 from anchorjax._vector import Vector, scalar_dtype
 from anchorjax.methods._oracle import Oracle
 from anchorjax.problems.base import Problem
@@ -80,7 +81,8 @@ class Method:
         """The hyperparameters in z's precision, so that they never promote it."""
         dtype = scalar_dtype(z)
         cast = lambda x: jnp.asarray(x, dtype) if _is_floating(x) else x
-        return {k: jax.tree.map(cast, v) for k, v in self.hyperparameters.items()}
+        numbers = self.hyperparameters.items()
+        return {k: restore_modules(jax.tree.map(cast, v)) for k, v in numbers}
 
     def __iter__(self) -> Iterator[Callable[..., State]]:
         return iter((self.init, self.step))

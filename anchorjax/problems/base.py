@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from anchorjax._filtered import as_callable, restore_modules
 from anchorjax._inputs import as_point, as_scalar, conform
 from anchorjax._over import map_over
-from anchorjax._pytree import Node, PyTree, Scalar, as_callable
+from anchorjax._pytree import Node, PyTree, Scalar
 from anchorjax._vector import Vector, epsilon, safe_divide
 from anchorjax.problems._resolvent import solve_resolvent
 from anchorjax.prox import product
@@ -211,6 +212,7 @@ def as_prox(name: str, prox: Any) -> Callable[..., PyTree] | None:
 
 def call(function: Callable[..., Any], *inputs: Any, args: PyTree) -> Any:
     """Call a user's function, with `args` last if it was given."""
+    args = restore_modules(args)
     try:
         return function(*inputs) if args is None else function(*inputs, args)
     except TypeError as error:

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from anchorjax._filtered import as_callable
 from anchorjax._inputs import as_data, as_point, as_vector, conform
-from anchorjax._pytree import Node, PyTree, Scalar, as_callable, static
+from anchorjax._pytree import Node, PyTree, Scalar, static
 from anchorjax.problems._incremental import Incremental
 from anchorjax.problems._linear import Matrix, as_matrix
 from anchorjax.problems._norm import matrix_norm, operator_norm

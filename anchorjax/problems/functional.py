@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from anchorjax._filtered import as_callable
 from anchorjax._inputs import as_data, as_point, as_scalar, conform
-from anchorjax._pytree import PyTree, Scalar, as_callable
+from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import Vector, epsilon
 from anchorjax.problems._players import as_pair, pair_prox
 from anchorjax.problems.base import Problem, as_prox, call, constants, optional_callable

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from anchorjax._filtered import as_callable
 from anchorjax._inputs import as_point, conform
 from anchorjax._over import is_over, map_over
-from anchorjax._pytree import Node, PyTree, as_callable, is_traced
+from anchorjax._pytree import Node, PyTree, is_traced
 from anchorjax._vector import Vector
 from anchorjax.prox._base import Prox, ProxNode, as_step_size, refuse_over
 from anchorjax.prox._parameters import as_parameter, split, spread

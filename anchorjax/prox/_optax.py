@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from anchorjax._filtered import as_callable, restore_modules
 from anchorjax._inputs import as_data, conform
 from anchorjax._over import lists_to_arrays
-from anchorjax._pytree import PyTree, as_callable
+from anchorjax._pytree import PyTree
 from anchorjax.prox._base import Prox, ProxNode
 
 
@@ -15,7 +16,8 @@ class FromOptax(ProxNode):
     kwargs: dict[str, PyTree]
 
     def apply(self, z: PyTree, step_size: PyTree) -> PyTree:
-        return conform("projection", self.projection(z, *self.args, **self.kwargs), z)
+        args, kwargs = restore_modules((self.args, self.kwargs))
+        return conform("projection", self.projection(z, *args, **kwargs), z)
 
 
 def from_optax(projection: Callable[..., PyTree], *args: Any, **kwargs: Any) -> Prox:
