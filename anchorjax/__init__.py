@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 from anchorjax import _moved, prox
 from anchorjax._over import over
 from anchorjax.drivers._schedule import log_spaced
+from anchorjax.drivers._worst_paths import WorstMerging
 from anchorjax.drivers.merging import MergingPaths, merging_paths
 from anchorjax.drivers.run import Trace, run
 from anchorjax.drivers.solution import ConvergenceWarning, Solution, Status
 from anchorjax.drivers.solve import solve
+from anchorjax.drivers.worst_merging import worst_merging
 from anchorjax.methods._base import Method
 from anchorjax.methods.adaptive_anchoring import adaptive_anchoring
 from anchorjax.methods.adaptive_feg import adaptive_feg
@@ -56,6 +58,7 @@ __all__ = [
     "Solution",
     "Status",
     "Trace",
+    "WorstMerging",
     "adaptive_anchoring",
     "adaptive_feg",
     "adaptive_halpern",
@@ -98,6 +101,7 @@ __all__ = [
     "run",
     "sm_eag",
     "solve",
+    "worst_merging",
 ]
 
 

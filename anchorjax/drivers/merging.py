@@ -2,95 +2,29 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from anchorjax._batch import Batch
-from anchorjax._pytree import PyTree, describe, static
-from anchorjax._vector import Vector
+from anchorjax._inputs import as_point
+from anchorjax._over import map_over
+from anchorjax._pytree import PyTree
+from anchorjax._vector import Vector, epsilon
 from anchorjax.drivers._compiled import compiled
 from anchorjax.drivers._layout import Devices, Layout, plan
 from anchorjax.drivers._mapping import map_batch
+from anchorjax.drivers._paths import MergingPaths
 from anchorjax.drivers._progress import new_token
 from anchorjax.drivers._records import Record, Recorders, as_recorders, observe
-from anchorjax.drivers._result import Result, recorded
+from anchorjax.drivers._remaining import Trail
 from anchorjax.drivers._schedule import Every, Schedule, recorded_loop
 from anchorjax.drivers._start import as_arguments, begin, check_method, point_bytes
 from anchorjax.methods._base import Method, State
 from anchorjax.problems.base import Problem
 
-if TYPE_CHECKING:
-    import xarray
-
-
-class MergingPaths(Result):
-    """What `merging_paths` returns.
-
-    Each record is an attribute, shaped [*axes, method, record, ...].
-
-    Attributes:
-        names: The methods' names, in the order given.
-        steps: The steps at which records were taken.
-        squared_distance: ‖z_k − z'_k‖², shaped [*axes, method, method, record].
-        records: The records by name: those in `record=`, and `num_calls`.
-        axes: The names of the leading batch axes.
-        coordinates: For each axis that sweeps a scalar, its values.
-    """
-
-    names: tuple[str, ...] = static()
-    steps: jax.Array
-    squared_distance: jax.Array
-    records: dict[str, PyTree]
-
-    def __getattr__(self, name: str) -> Any:
-        return recorded(self, name)
-
-    def between(self, first: str, second: str) -> jax.Array:
-        """The squared distance between two methods, shaped [*axes, record]."""
-        for name in first, second:
-            if name not in self.names:
-                raise ValueError(
-                    f"No method is named {name!r}. Choose from {self.names}."
-                )
-        i, j = self.names.index(first), self.names.index(second)
-        return self.squared_distance[..., i, j, :]
-
-    def exponent(self, first: str, second: str) -> jax.Array:
-        """The p that best fits squared distance ∝ k^p over the last decade of steps.
-
-        The paper's bounds have p = −2. The fit is NaN if the paths coincide.
-        """
-        return _fitted_exponent(self.steps, self.between(first, second))
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """The results, with the batch axes, `algorithm`, `other` and `step` named."""
-        # Not "method", which is a keyword of xarray's `sel`.
-        variables: dict = {
-            k: (("algorithm", "step"), x) for k, x in self.records.items()
-        }
-        variables["squared_distance"] = (
-            ("algorithm", "other", "step"),
-            self.squared_distance,
-        )
-        return self._dataset(
-            variables, algorithm=self.names, other=self.names, step=self.steps
-        )
-
-    def __repr__(self) -> str:
-        shown = {"names": self.names, "axes": self.axes or None, "steps": self.steps}
-        distances = {"squared_distance": self.squared_distance}
-        return describe("MergingPaths", shown | distances | self.records)
-
-
-@jax.jit
-def _fitted_exponent(steps: jax.Array, squared: jax.Array) -> jax.Array:
-    steps = jnp.broadcast_to(steps, squared.shape).astype(squared.dtype)
-    used = (steps > 0) & (steps >= steps[..., -1:] / 10) & (squared != 0)
-    x, y = (jnp.log(jnp.where(used, values, 1)) for values in (steps, squared))
-    x = x - x.mean(-1, where=used, keepdims=True)
-    return jnp.sum(x * y, -1, where=used) / jnp.sum(x * x, -1, where=used)
+_Carry = tuple[tuple[State, ...], Trail | None]
 
 
 def merging_paths(
@@ -101,6 +35,7 @@ def merging_paths(
     num_steps: int,
     every: Every = 1,
     record: Record = ("residual",),
+    solution: PyTree = None,
     batch_size: int | None = None,
     devices: Devices = None,
     progress: bool = False,
@@ -114,19 +49,23 @@ def merging_paths(
         methods: The methods by name, or a list of methods that differ in name.
         problem: The problem.
         z0: The start that all the methods share.
+        solution: The paths' limit, for `relative`; it may be `ax.over` a batch. Without
+            it, each path's distance from its limit is estimated.
         num_steps: As for `run`, and so are the remaining arguments.
 
     Example:
         >>> methods = {"FEG": ax.feg(0.1), "OHM": ax.ohm(0.1)}
         >>> problem, z0, _ = ax.gallery.quadratic_over_linear()
         >>> paths = ax.merging_paths(methods, problem, z0, num_steps=200)
-        >>> print(f"{paths.exponent('FEG', 'OHM'):.1f}")
-        -2.0
+        >>> print(f"{paths.relative('FEG', 'OHM')[-1]:.0e}")
+        5e-05
     """
     names, members = _named(methods)
     schedule = Schedule.of(num_steps, every)
     members, problem, z0 = as_arguments(members, problem, z0)
-    batch = Batch.of((members, problem, z0, as_recorders(record)))
+    if solution is not None:
+        solution = map_over(lambda point, _: as_point("solution", point), solution)
+    batch = Batch.of((members, problem, z0, as_recorders(record), solution))
     layout = plan(batch, batch_size, devices, point_bytes=len(names) * point_bytes(z0))
     return _merging_paths(batch, names, layout, schedule, new_token(progress))
 
@@ -152,36 +91,62 @@ def _named(methods: Any) -> tuple[tuple[str, ...], tuple[Method, ...]]:
 def _merging_paths(
     batch: Batch, names: tuple[str, ...], layout: Layout, schedule: Schedule, token: Any
 ) -> MergingPaths:
-    def member(methods: Any, problem: Problem, z0: Any, recorders: Recorders) -> Any:
+    def member(
+        methods: Any, problem: Problem, z0: Any, recorders: Recorders, solution: PyTree
+    ) -> Any:
         problems, states = zip(*(begin(m, problem, z0) for m in methods), strict=True)
+        if solution is None:
+            trail = Trail.of(problems, states)
+        else:
+            trail, limit = None, _as_limit(solution, states[0].z)
 
-        def step(states: tuple[State, ...]) -> tuple[State, ...]:
+        def step(carry: _Carry) -> _Carry:
+            states, trail = carry
             runs = zip(methods, problems, states, strict=True)
-            return tuple(method.step(problem, state) for method, problem, state in runs)
+            states = tuple(m.step(problem, state) for m, problem, state in runs)
+            return states, trail and trail.advanced(problems, states)
 
-        def record(states: tuple[State, ...]) -> Any:
+        def record(carry: _Carry) -> Any:
+            states, trail = carry
             each = [
                 observe(recorders, *run) for run in zip(problems, states, strict=True)
             ]
             common = [name for name in each[0] if all(name in one for one in each)]
             each = [{name: one[name] for name in common} for one in each]
-            return _distances(states), jax.tree.map(lambda *xs: jnp.stack(xs), *each)
+            points = [Vector.of(state.z) for state in states]
+            if trail is None:
+                remaining = jnp.stack([(z - limit) @ (z - limit) for z in points])
+                sizes = remaining + limit @ limit
+            else:
+                remaining = trail.squared_remaining(problems, states)
+                sizes = trail.squared_size
+            records = jax.tree.map(lambda *xs: jnp.stack(xs), *each)
+            return _distances(points), (records, remaining, sizes)
 
-        progress = token, layout.passes
-        loop = recorded_loop(step, record, states, schedule, batch.size, progress)
-        distances, records = loop[1]
-        return jnp.moveaxis(distances, 0, 2), jax.tree.map(
-            lambda x: x.swapaxes(0, 1), records
-        )
+        progress, carry = (token, layout.passes), (states, trail)
+        loop = recorded_loop(step, record, carry, schedule, batch.size, progress)
+        distances, rows = loop[1]
+        records, remaining, sizes = jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
+        rounding = epsilon(states[0].z) ** 2 * sizes
+        return jnp.moveaxis(distances, 0, 2), records, remaining, rounding
 
-    distances, records = map_batch(member, batch, layout)
     labels: dict = {"axes": batch.axes, "coordinates": batch.coordinates()}
-    return MergingPaths(names, schedule.steps(), distances, records, **labels)
+    fields = map_batch(member, batch, layout)
+    return MergingPaths(names, schedule.steps(), *fields, **labels)
 
 
-def _distances(states: tuple[State, ...]) -> jax.Array:
+def _as_limit(solution: PyTree, z: PyTree) -> Vector:
+    leaves, shapes = jax.tree.leaves(solution), jax.tree.map(jnp.shape, z)
+    if [x.shape for x in leaves] != [x.shape for x in jax.tree.leaves(z)]:
+        raise ValueError(
+            f"`solution` has the shape {jax.tree.map(jnp.shape, solution)}, and z has "
+            f"{shapes}. Pass one point, or mark a batch of them with ax.over."
+        )
+    return Vector.of(Vector(jax.tree.structure(z).unflatten(leaves)).like(z))
+
+
+def _distances(points: list[Vector]) -> jax.Array:
     """From differences: a Gram matrix would cancel just when the paths have merged."""
-    points = [Vector.of(state.z) for state in states]
     table = [[jnp.zeros((), points[0].dtype)] * len(points) for _ in points]
     for i, j in itertools.combinations(range(len(points)), 2):
         gap = points[i] - points[j]

@@ -5,7 +5,8 @@ marker as well as in colour, so they survive greyscale printing; only bounds are
 """
 
 from anchorjax.plot._curves import distances, residuals
+from anchorjax.plot._half_disc import eigenvalues
 from anchorjax.plot._heat_map import sweep
 from anchorjax.plot._plane import paths
 
-__all__ = ["distances", "paths", "residuals", "sweep"]
+__all__ = ["distances", "eigenvalues", "paths", "residuals", "sweep"]
