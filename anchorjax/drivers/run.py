@@ -1,6 +1,5 @@
 """A fixed number of steps of one method."""
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -100,10 +99,13 @@ def run(
 def _run(batch: Batch, layout: Layout, schedule: Schedule, token: Any) -> Trace:
     def member(method: Method, problem: Problem, z0: Any, recorders: Recorders) -> Any:
         problem, state = begin(method, problem, getattr(z0, "method_state", z0))
-        step = functools.partial(method.step, problem)
-        record = functools.partial(observe, recorders, problem)
+        carry, step = method._loop(problem, state)
+        record = lambda carry: observe(recorders, problem, carry[0])
         progress = token, layout.passes
-        return recorded_loop(step, record, state, schedule, batch.size, progress)
+        carry, records = recorded_loop(
+            step, record, carry, schedule, batch.size, progress
+        )
+        return carry[0], records
 
     state, records = map_batch(member, batch, layout)
     coordinates = batch.coordinates()

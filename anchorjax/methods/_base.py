@@ -1,5 +1,6 @@
 """The (init, step) protocol, and the plumbing that keeps it out of the formulas."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self, get_args
 
@@ -8,12 +9,15 @@ import jax.numpy as jnp
 
 from anchorjax._filtered import as_callable, restore_modules
 from anchorjax._inputs import as_data
-from anchorjax._pytree import PyTree, describe, layout
+from anchorjax._pytree import PyTree, describe, is_traced, layout
 from anchorjax._vector import Vector, scalar_dtype
+from anchorjax.methods._forecast import Forecast
 from anchorjax.methods._oracle import Oracle
 from anchorjax.problems.base import Problem
 
 State = Any  # any pytree with an attribute `z`
+Carry = tuple[State, PyTree]  # a state, and what only speeds up the next step
+Loop = tuple[Carry, Callable[[Carry], Carry]]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -65,17 +69,25 @@ class Method:
                 f"`init` returned a {type(state).__name__} with no attribute `z`. "
                 "Return a NamedTuple that holds the iterate as `z`."
             )
-        return state
+        return _copied(state)
 
     def step(self, problem: Problem, state: State) -> State:
         """The state one iteration later."""
         new = self._step(problem._shaped(state.z), state, **self._numbers(state.z))
-        return _with_layout_of(state, new)
+        return _unshared(_with_layout_of(state, new))
 
     def _prepare(self, problem: Problem, state: State) -> Problem:
         """The problem with whatever a driver should compute once, outside its loop."""
         # A user's step may read L, which for a matrix is costly to work out.
         return problem._replace(_lipschitz=problem.lipschitz)
+
+    def _loop(self, problem: Problem, state: State) -> Loop:
+        """The first carry of a driver's loop from `state`, and the step on carries.
+
+        What is carried beside the state changes a step's cost, never its result beyond
+        rounding, so a driver may drop it at any time.
+        """
+        return (state, None), lambda carry: (self.step(problem, carry[0]), None)
 
     def _numbers(self, z: PyTree) -> dict[str, Any]:
         """The hyperparameters in z's precision, so that they never promote it."""
@@ -106,6 +118,16 @@ class Method:
 
 def _is_floating(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def _copied(state: State) -> State:
+    """Give each leaf a buffer of its own, so that `jit` can be told to donate it."""
+    return jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, jax.Array) else x, state)
+
+
+def _unshared(state: State) -> State:
+    """The same after a step, unless it is traced: `jit` keeps its results apart."""
+    return state if is_traced(state) else _copied(state)
 
 
 def _with_layout_of(state: State, new: State) -> State:
@@ -150,12 +172,16 @@ class Recurrence(Method):
         z0 = problem._as_point(z0)
         oracle = Oracle(problem._shaped(z0), z0, self.name)
         state = self._init(oracle, Vector.of(z0), **self._numbers(z0))
-        return _without_vectors(state, z0)
+        return _copied(_without_vectors(state, z0))
 
     def step(self, problem: Problem, state: State) -> State:
-        oracle = Oracle(problem._shaped(state.z), state.z, self.name)
+        return _unshared(self._forecast_step(problem, (state, None))[0])
+
+    def _forecast_step(self, problem: Problem, carry: Carry) -> Carry:
+        state, forecast = carry
+        oracle = Oracle(problem._shaped(state.z), state.z, self.name, forecast)
         new = self._step(oracle, with_vectors(state), **self._settled(state))
-        return _without_vectors(new, state.z)
+        return _without_vectors(new, state.z), oracle.forecast
 
     def _prepare(self, problem: Problem, state: State) -> Problem:
         return problem
@@ -174,6 +200,11 @@ class Implicit(Recurrence):
     def _prepare(self, problem: Problem, state: State) -> Problem:
         step_size = self._settled(state)["step_size"]
         return problem if step_size is None else problem._factorised(step_size)
+
+    def _loop(self, problem: Problem, state: State) -> Loop:
+        # Without an inner solve nothing reads the forecast, and it is compiled away.
+        forecast = Forecast.start(Vector.of(state.z))
+        return (state, forecast), functools.partial(self._forecast_step, problem)
 
 
 def _vector_fields(state_type: type) -> tuple[str, ...]:

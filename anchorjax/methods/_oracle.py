@@ -8,18 +8,20 @@ import jax.numpy as jnp
 
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import Vector, safe_divide, scalar_dtype
+from anchorjax.methods._forecast import Forecast
 from anchorjax.problems._resolvent import solve_resolvent
 from anchorjax.problems.base import Problem
 from anchorjax.problems.functional import FixedPoint
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Oracle:
     """A problem's operations on `Vector`s, and its constants in z's precision."""
 
     problem: Problem
     like: PyTree  # any point, for its dtypes
     method: str  # who is asking, for error messages
+    forecast: Forecast | None = None  # of αB at the next resolvent; each one updates it
 
     def B(self, z: Vector) -> Vector:
         return Vector.of(self.problem.operator(z.like(self.like)))
@@ -41,16 +43,25 @@ class Oracle:
         return z, value, value + (u - z) / alpha
 
     def resolvent(self, z: Vector, step_size: jax.Array) -> tuple[Vector, Any]:
-        """J_αB z, and its cost in calls."""
-        image, calls = self.problem._resolvent(z.like(self.like), step_size)
-        return Vector.of(image), calls
+        """J_αB z, and its cost in calls. A closed form counts as one."""
+        image = self.problem._exact_resolvent(z.like(self.like), step_size)
+        if image is None:
+            return self._inner_solve(lambda z, _: z, z, step_size)
+        return Vector.of(image), 1
 
     def full_resolvent(self, z: Vector, step_size: jax.Array) -> tuple[Vector, Any]:
         """J_α(A+B) z, and its cost in calls."""
         if self.problem.prox is None:
             return self.resolvent(z, step_size)
-        operator, prox = self.problem.operator, self.problem.backward
-        image, calls = solve_resolvent(operator, prox, z.like(self.like), step_size)
+        return self._inner_solve(self.problem.backward, z, step_size)
+
+    def _inner_solve(self, prox: Any, z: Vector, alpha: Scalar) -> tuple[Vector, Any]:
+        guess = None if self.forecast is None else self.forecast.guess()
+        image, force, calls = solve_resolvent(
+            self.problem.operator, prox, z.like(self.like), alpha, guess
+        )
+        if self.forecast is not None:
+            self.forecast = self.forecast.after(force)
         return Vector.of(image), calls
 
     def T(self, z: Vector, step_size: jax.Array | None) -> tuple[Vector, Any]:

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 
 from anchorjax._pytree import PyTree
 from anchorjax._vector import scalar_dtype, select
-from anchorjax.methods._base import Method, State, counter, is_built_in, with_vectors
+from anchorjax.methods._base import (
+    Carry,
+    Loop,
+    Method,
+    State,
+    counter,
+    is_built_in,
+    with_vectors,
+)
 from anchorjax.problems.base import Problem
 
 
@@ -84,6 +92,15 @@ class _Restarted(Method):
     def _prepare(self, problem: Problem, state: State) -> Problem:
         return self.hyperparameters["method"]._prepare(problem, state.inner)
 
+    def _loop(self, problem: Problem, state: State) -> Loop:
+        first, inner_step = self.hyperparameters["method"]._loop(problem, state.inner)
+
+        def step(carry: Carry) -> Carry:
+            inner, memory = inner_step((carry[0].inner, carry[1]))
+            return _restart_if_due(problem, inner, carry[0].clock), memory
+
+        return (state, first[1]), step
+
     def __repr__(self) -> str:
         return f"restart({self.hyperparameters['method']!r})"
 
@@ -99,8 +116,13 @@ def _init(problem: Problem, z0: PyTree, method: Method) -> RestartState:
 
 
 def _step(problem: Problem, state: RestartState, method: Method) -> RestartState:
-    inner = method.step(problem, state.inner)
-    due, clock = state.clock.tick(_progress(problem, inner), inner.k)
+    return _restart_if_due(problem, method.step(problem, state.inner), state.clock)
+
+
+def _restart_if_due(
+    problem: Problem, inner: State, clock: RestartClock
+) -> RestartState:
+    due, clock = clock.tick(_progress(problem, inner), inner.k)
     return RestartState(select(due, _restarted(inner), inner), clock)
 
 

@@ -12,17 +12,33 @@ from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import Vector, epsilon, safe_divide, select
 from anchorjax.linalg._implicit import as_root_of
 
-_MAX_ITERATIONS = 200_000
+_MAX_CALLS = 400_000
 _NEAR = 1024
+_PATIENCE = 128  # calls without a gain
+_SLOWEST_PLAIN = 0.7  # past this contraction a call, extragradient is faster
+
+Force = Callable[[Vector], Vector]  # αB
+
+
+class _Plain(NamedTuple):
+    tried: Vector
+    force: Vector  # αB J_αA(u − tried)
+    error: jax.Array  # ‖force − tried‖, which bounds that point's error
+    following: Vector  # the next try
+    weight: jax.Array
+    ratio: jax.Array  # of the last two errors
+    calls: jax.Array
 
 
 class _Search(NamedTuple):
     z: Vector
-    value: Vector  # B z
+    force: Vector  # αB z
     t: jax.Array
     polish: jax.Array  # about the log of the gain since the movement became tiny
+    least: jax.Array  # the least error so far
+    last_gain: jax.Array  # the count of calls then
     done: jax.Array
-    iterations: jax.Array
+    calls: jax.Array
 
 
 def solve_resolvent(
@@ -30,63 +46,124 @@ def solve_resolvent(
     prox: Callable[[PyTree, Scalar], PyTree],
     point: PyTree,
     step_size: Scalar,
-) -> tuple[PyTree, jax.Array]:
-    """Solve 0 ∈ z − point + α(A + B) z to rounding level; also return the calls of B.
+    guess: Vector | None = None,
+) -> tuple[PyTree, Vector, jax.Array]:
+    """Solve 0 ∈ z − point + α(A + B) z to rounding level: z, αB z and the calls of B.
 
-    This is extragradient with the term z − point taken implicitly, so its step t can
-    be as long as 1/(αL) and an iteration gains a factor near 1 + t. The step adapts,
-    so L need not be known. The result is NaN if the iteration fails.
+    Plain iteration starts from `guess`, an estimate of αB z, and goes on while it
+    contracts well. Extragradient does the rest. Neither needs L. They are two loops and
+    not two branches, so a batch pays for the second only if some member needs it.
+
+    z is NaN if the iteration fails. The αB z that is returned has no derivative.
     """
     u = Vector.of(point)
     alpha = jnp.asarray(step_size, u.dtype)
     eps = epsilon(point)
-    B = lambda z: Vector.of(operator(z.like(point)))
+    force = lambda z: alpha * Vector.of(operator(z.like(point)))
+    backward = lambda z, weight=1: Vector.of(prox(z.like(point), weight * alpha))
 
-    def move(z: Vector, value: Vector, t: jax.Array) -> Vector:
+    def move(z: Vector, force: Vector, t: jax.Array) -> Vector:
         weight = t / (1 + t)
-        target = z + weight * (u - z - alpha * value)
-        return Vector.of(prox(target.like(point), weight * alpha))
+        return backward(z + weight * (u - z - force), weight)
+
+    def solve() -> _Search:
+        rounding = 4 * eps * u.norm()
+        start = u.zeros() if guess is None else guess
+        plain = _iterate(lambda f: force(backward(u - f)), start, rounding)
+        done = plain.error <= rounding
+        z = backward(u - select(done, plain.force, plain.tried))
+        t = jnp.fmax(jnp.minimum(safe_divide(0.7, plain.ratio, 1), 1), 1 / 16)
+        t = jnp.where(jnp.isfinite(plain.error), t, 0)
+        calls = plain.calls
+        search = _Search(z, plain.force, t, 0 * t, plain.error, calls, done, calls)
+        return _extragradient(force, move, search, u.norm(), alpha, eps)
+
+    def equation(tree: PyTree) -> PyTree:
+        z = Vector.of(tree)
+        return (z - move(z, force(z), found.t)).like(point)
+
+    found = without_derivative(solve)
+    z = (found.z * jnp.where(found.done, 1, jnp.nan)).like(point)
+    return as_root_of(equation, z, found.done), found.force, found.calls
+
+
+def _iterate(mapping: Force, guess: Vector, rounding: jax.Array) -> _Plain:
+    """Iterate on the force, which gains a factor of αL a call. Keep the best try.
+
+    Where the errors turn at right angles, as they do between two players, mixing in the
+    try before last halves that factor. The weight is then Concus, Golub and Widlund's.
+    """
+
+    def step(best: _Plain) -> _Plain:
+        tried, force = best.following, mapping(best.following)
+        error = (force - tried).norm()
+        ratio = error / best.error
+        along = (force - tried) @ (best.force - best.tried) / best.error**2
+        weight = 1 / (1 + jnp.fmax(ratio**2 - 2 * along**2, 0) / best.weight)
+        following = force + (1 - weight) * (best.tried - force)
+        kept = select(ratio < 1, (tried, force, error), best[:3])
+        return _Plain._make((*kept, following, weight, ratio, best.calls + 1))
+
+    force = mapping(guess)
+    error, one = (force - guess).norm(), jnp.ones_like(rounding)
+    # A guess that leaves B's domain gives way to a cold start.
+    force, error = select(jnp.isfinite(error), (force, error), (force.zeros(), jnp.inf))
+    return lax.while_loop(
+        lambda best: (best.error > rounding) & (best.ratio <= _SLOWEST_PLAIN),
+        step,
+        _Plain(guess, force, error, force, one, 0 * one, jnp.int32(1)),
+    )
+
+
+def _extragradient(
+    force: Force,
+    move: Callable[[Vector, Vector, jax.Array], Vector],
+    start: _Search,
+    size: jax.Array,
+    alpha: jax.Array,
+    eps: float,
+) -> _Search:
+    """Extragradient with the term z − u taken implicitly; `size` is ‖u‖.
+
+    Its step t adapts up to 1/(αL), and an iteration gains a factor near 1 + t.
+    """
 
     def iterate(search: _Search) -> _Search:
-        z, value, t = search.z, search.value, search.t
-        half = move(z, value, t)
-        half_value = B(half)
-        new = move(z, half_value, t)
-        new_value = B(new)
+        z, t = search.z, search.t
+        half = move(z, search.force, t)
+        half_force = force(half)
+        new = move(z, half_force, t)
+        new_force = force(new)
 
-        movement, change = (half - z).norm(), alpha * (half_value - value).norm()
+        movement, change = (half - z).norm(), (half_force - search.force).norm()
         longest = safe_divide(movement, change, jnp.inf)  # the local 1/(αL)
-        defined = jnp.isfinite(change + new_value.norm())
+        defined = jnp.isfinite(change + new_force.norm())
         accepted = defined & (t <= 0.95 * longest)
-        rounding = eps * (z.norm() + t / (1 + t) * u.norm())
+        rounding = eps * (z.norm() + t / (1 + t) * size)
         # A small movement means nothing if the step is far shorter than it could be.
         exact = (movement <= rounding) & (t >= jnp.minimum(longest / 8, 1))
         # Rounding can also keep it above that for ever. So once it is near, go on only
         # until the iteration would have gained that last factor.
         polish = jnp.where(movement <= _NEAR * rounding, search.polish + t / (1 + t), 0)
+        # Near z = 0, terms of B that cancel can leave far more rounding than z's own.
+        # Only once the error has stopped falling are they taken to be of size 1.
+        error = (movement + rounding) * (1 + t) / t
+        gain = error < 0.999 * search.least
+        stalled = ~gain & (search.calls - search.last_gain > _PATIENCE)
+        noise = stalled & (error <= _NEAR * eps * alpha)
         next_t = jnp.where(defined, jnp.clip(0.7 * longest, t / 16, 4 * t), t / 4)
         return _Search(
             z=select(accepted, new, z),
-            value=select(accepted, new_value, value),
+            force=select(accepted, new_force, search.force),
             t=jnp.minimum(next_t, 1 / eps),
             polish=polish,
-            done=defined & (exact | (polish >= 8)),
-            iterations=search.iterations + 1,
+            least=jnp.where(gain, error, search.least),
+            last_gain=jnp.where(gain, search.calls, search.last_gain),
+            done=defined & (exact | noise | (polish >= 8)),
+            calls=search.calls + 2,
         )
 
     def running(search: _Search) -> jax.Array:
-        alive = jnp.isfinite(search.value.norm()) & (search.t > eps**2)
-        return alive & ~search.done & (search.iterations < _MAX_ITERATIONS)
+        return ~search.done & (search.t > eps**2) & (search.calls < _MAX_CALLS)
 
-    def solve() -> _Search:
-        one, z = jnp.ones((), u.dtype), Vector.of(prox(point, alpha))
-        start = _Search(z, B(z), one, 0 * one, jnp.array(False), jnp.int32(0))
-        return lax.while_loop(running, iterate, start)
-
-    def equation(tree: PyTree) -> PyTree:
-        z = Vector.of(tree)
-        return (z - move(z, B(z), found.t)).like(point)
-
-    found = without_derivative(solve)
-    z = (found.z * jnp.where(found.done, 1, jnp.nan)).like(point)
-    return as_root_of(equation, z, found.done), 1 + 2 * found.iterations
+    return lax.while_loop(running, iterate, start)

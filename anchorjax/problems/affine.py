@@ -52,13 +52,13 @@ class Affine(Problem):
         # Its norm is at most 1, and a product is faster than two triangular solves.
         return self._replace(inverse=Dense(inverse(identity + step_size * array)))
 
-    def _resolvent(self, z: PyTree, step_size: Scalar) -> tuple[PyTree, Any]:
+    def _exact_resolvent(self, z: PyTree, step_size: Scalar) -> PyTree | None:
         step_size = jnp.asarray(step_size, scalar_dtype(z))
         matrix = self.inverse or self._factorised(step_size).inverse
         if matrix is None:  # a sparse matrix's factors could fill in
-            return super()._resolvent(z, step_size)
+            return None
         target = z if self.offset is None else z - step_size * self.offset
-        return matrix.matvec(target).astype(z.dtype), 1
+        return matrix.matvec(target).astype(z.dtype)
 
 
 def affine(

@@ -60,7 +60,10 @@ class Problem(Node, kw_only=True):
 
     def resolvent(self, z: PyTree, step_size: Scalar) -> PyTree:
         """J_αB z = (I + αB)⁻¹ z: exact, the user's own, or solved to rounding level."""
-        return self._resolvent(self._as_point(z), step_size)[0]
+        z = self._as_point(z)
+        if (image := self._exact_resolvent(z, step_size)) is not None:
+            return image
+        return solve_resolvent(self.operator, lambda z, _: z, z, step_size)[0]
 
     def residual(self, z: PyTree, step_size: Scalar = None) -> jax.Array:
         """‖B z‖ or, with a prox, ‖z − J_αA(z − αBz)‖/α; α defaults to 1/L, else 1."""
@@ -90,9 +93,9 @@ class Problem(Node, kw_only=True):
         """This problem, ready for many resolvents with this one step size."""
         return self
 
-    def _resolvent(self, z: PyTree, step_size: Scalar) -> tuple[PyTree, Any]:
-        """J_αB z and its cost in calls. A closed form counts as one call."""
-        return solve_resolvent(self.operator, lambda z, _: z, z, step_size)
+    def _exact_resolvent(self, z: PyTree, step_size: Scalar) -> PyTree | None:
+        """J_αB z in closed form; None if it takes an inner solve."""
+        return None
 
     def _residual(self, z: PyTree, value: PyTree, step_size: Scalar) -> jax.Array:
         if self.prox is None:

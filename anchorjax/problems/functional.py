@@ -22,11 +22,11 @@ class Inclusion(Problem):
     def _evaluate(self, z: PyTree) -> PyTree:
         return call(self.function, z, args=self.args)
 
-    def _resolvent(self, z: PyTree, step_size: Scalar) -> tuple[PyTree, Any]:
+    def _exact_resolvent(self, z: PyTree, step_size: Scalar) -> PyTree | None:
         if self.given_resolvent is None:
-            return super()._resolvent(z, step_size)
+            return None
         image = call(self.given_resolvent, z, step_size, args=self.args)
-        return conform("resolvent", image, z), 1
+        return conform("resolvent", image, z)
 
 
 def inclusion(

@@ -100,3 +100,13 @@ def test_lowers_for_accelerators_with_full_precision_products(name):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("[HIGHEST, HIGHEST]" in product for product in products)
+
+
+def test_a_state_holds_no_buffer_twice_and_none_of_the_users(name):
+    """What `jax.jit(step, donate_argnums=1)` needs of it."""
+    z0, step_size = jnp.ones(2), jnp.asarray(0.25)
+    problem = ax.inclusion(lambda z: z, resolvent=lambda z, _: z, lipschitz=step_size)
+    init, step = METHODS[name][0](step_size)
+    first = init(problem, z0)
+    leaves = jax.tree.leaves((z0, step_size, first, step(problem, first)))
+    assert len({leaf.unsafe_buffer_pointer() for leaf in leaves}) == len(leaves)
