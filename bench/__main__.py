@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from bench import games, loops, programs, report, small
+from bench import flock, games, loops, programs, report, small
 from bench.harness import OURS, measure
 
 SUITES = {
@@ -18,6 +18,7 @@ SUITES = {
         loops.single,
         loops.sweep,
         loops.batches,
+        flock.inner_solves,
         games.large_game,
         games.many_games,
         small.simplex,
