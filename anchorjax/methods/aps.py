@@ -53,7 +53,7 @@ def aps(step_size: Scalar = None) -> Method:
 
     Args:
         step_size: α; 0.05/L by default. The proof of merging covers α ≤ 0.055/L, and
-            the proof of the rate with a prox α ≤ 1/(√6 L).
+            that of convergence, with or without a prox, α ≤ 1/(√6 L).
 
     Example:
         >>> problem = ax.minimax(lambda x, y: x * y, lipschitz=1)

@@ -8,22 +8,23 @@ Outside a proven range there is no bound: concrete scalars raise a ValueError, a
 traced or batched numbers give NaN.
 """
 
-from anchorjax.theory._convergence import (
-    halpern_squared_distance,
-    sm_eag_squared_distance,
-)
-from anchorjax.theory._distance_bounds import (
+from anchorjax.theory._bounds import (
+    bound,
     squared_distance_bound,
     squared_merging_bound,
+    step_size_range,
+    summability_bound,
 )
-from anchorjax.theory._lyapunov import lyapunov
-from anchorjax.theory._merging import (
+from anchorjax.theory._distances import (
     apg_squared_merging,
     aps_squared_merging,
     eag_squared_merging,
     feg_squared_merging,
+    halpern_squared_distance,
+    sm_eag_squared_distance,
     sm_eag_squared_merging,
 )
+from anchorjax.theory._lyapunov import lyapunov, summand
 from anchorjax.theory._ranges import StepSizeRange
 from anchorjax.theory._rates import (
     apg_residual,
@@ -36,9 +37,6 @@ from anchorjax.theory._rates import (
     ohm_residual,
     sm_eag_residual,
 )
-from anchorjax.theory._residual_bound import bound
-from anchorjax.theory._step_size_range import step_size_range
-from anchorjax.theory._summability import summability_bound, summand
 
 __all__ = [
     "StepSizeRange",

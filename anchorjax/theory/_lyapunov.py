@@ -1,23 +1,14 @@
-"""The Lyapunov functions of FEG, SM-EAG+, EAG and APS, as a statistic of a run."""
-
-from typing import Any
+"""Lyapunov functions and their summable series, as statistics of a run."""
 
 import jax
-import jax.numpy as jnp
 
 from anchorjax._inputs import as_scalar
 from anchorjax._pytree import Node, PyTree, Scalar
-from anchorjax._series import decaying_sum
-from anchorjax._vector import Vector
 from anchorjax.methods._base import State, with_vectors
 from anchorjax.methods._oracle import Oracle
-from anchorjax.methods.aps import APSState
-from anchorjax.methods.eag import EAGState
-from anchorjax.methods.feg import FEGState
-from anchorjax.methods.sm_eag import SMEAGState
 from anchorjax.problems.base import Problem
-from anchorjax.theory._coefficients import eag_weight
 from anchorjax.theory._setting import as_optional_point, as_solution, distance_between
+from anchorjax.theory._table import TABLE, Series
 
 
 class Lyapunov(Node):
@@ -28,16 +19,13 @@ class Lyapunov(Node):
     comonotonicity: Scalar
 
     def __call__(self, problem: Problem, state: State) -> jax.Array:
-        oracle, vectors = unwrap("lyapunov", problem, state)
+        series, oracle = _analysis("lyapunov", problem, state)
         if self.solution is None:
             D = oracle.real(self.distance)
         else:
             D = distance_between(state.anchor, as_solution(problem, self.solution))
-        if isinstance(state, FEGState):
-            return _feg(oracle, vectors, D, oracle.real(self.comonotonicity))
-        if isinstance(state, SMEAGState):
-            return _sm_eag(oracle, vectors, D)
-        return _small_step(oracle, vectors, D)
+        rho = oracle.real(self.comonotonicity)
+        return series.lyapunov(oracle, with_vectors(state), D, rho)
 
 
 def lyapunov(
@@ -82,49 +70,45 @@ def lyapunov(
     )
 
 
-def unwrap(name: str, problem: Problem, state: State) -> tuple[Oracle, Any]:
-    """A problem and a state as the formulas see them."""
-    if not isinstance(state, FEGState | SMEAGState | EAGState | APSState):
-        raise ValueError(
-            f"`record` holds ax.theory.{name}, which is not defined for a "
-            f"{type(state).__name__}. Run ax.feg, ax.sm_eag, ax.eag or ax.aps, without "
-            "restarts."
-        )
-    oracle = Oracle(problem._shaped(state.z), state.z, f"ax.theory.{name}")
-    return oracle, with_vectors(state)
+def summand(problem: Problem, state: State) -> jax.Array:
+    """The k-th term of a method's summable series, as a statistic for `record`.
+
+        FEG       ‖k B z_k − (k + 1) B z_{k+1/2}‖²
+        SM-EAG+   (1 + 2αμ)^k ‖η_k B z_k − B z_{k+1/2}‖²
+        EAG       (k + 1)² ‖B z_k − B z_{k+1/2}‖²
+        APS       (k + 1)² ‖B v_k − B v_{k+1}‖²
+
+    Recorded at every step, the terms sum to at most `summability_bound`, until their
+    weights magnify the rounding error in B. Each costs one call of B, not counted.
+
+    Args:
+        problem: A problem without a prox.
+        state: The state of `feg` (with ρ = 0), `sm_eag`, `eag` or `aps`.
+
+    Example:
+        >>> problem, z0, _ = ax.gallery.rotation()
+        >>> record = {"term": ax.theory.summand}
+        >>> trace = ax.run(ax.feg(0.5), problem, z0, num_steps=100, record=record)
+        >>> print(f"{trace.term.sum():.3f}")
+        5.333
+
+    References:
+        Yoon and Ryu, "Accelerated minimax algorithms flock together", Lemmas 3.2 and
+        4.4 and appendix B.
+    """
+    series, oracle = _analysis("summand", problem, state)
+    oracle.refuse_prox("ax.theory.lyapunov")
+    return series.term(oracle, with_vectors(state), oracle.real(state.k))
 
 
-def weighted_square(log_weight: jax.Array, vector: Vector) -> jax.Array:
-    """exp(log_weight) ‖vector‖², where the weight alone may overflow."""
-    squared = vector @ vector
-    product = jnp.exp(log_weight + jnp.log(jnp.where(squared == 0, 1, squared)))
-    return jnp.where(squared == 0, 0, product)
-
-
-def _feg(problem: Oracle, state: FEGState, D: jax.Array, rho: jax.Array) -> jax.Array:
-    k, alpha = problem.real(state.k), state.step_size + 2 * rho
-    g = state.operator_value if state.element is None else state.element
-    p = alpha * k**2 / 2 - k * rho
-    return p * (g @ g) + k * (g @ (state.z - state.anchor)) + D**2 / (2 * alpha)
-
-
-def _sm_eag(problem: Oracle, state: SMEAGState, D: jax.Array) -> jax.Array:
-    k, alpha, mu = problem.real(state.k), state.step_size, state.strong_monotonicity
-    g, moved = state.operator_value, state.z - state.anchor
-    log_growth = jnp.log1p(2 * alpha * mu)
-    q = decaying_sum(log_growth, k)
-    first = alpha / 2 * q**2 * weighted_square((k - 1) * log_growth, g)
-    return first + q * ((g - mu * moved) @ moved) + (1 / (2 * alpha) + mu) * D**2
-
-
-def _small_step(problem: Oracle, state: EAGState | APSState, D: jax.Array) -> jax.Array:
-    k, alpha = problem.real(state.k), state.step_size
-    L = problem.lipschitz(cure="record something else")
-    if isinstance(state, APSState):
-        g, lag = problem.B(state.z), L * (state.z - state.v).norm()
-    else:
-        g, lag = state.operator_value, problem.real(0)
-    p = alpha * eag_weight(k, alpha * L)
-    return (
-        p * (g @ g + lag**2) + k * (g @ (state.z - state.anchor)) + D**2 / (2 * alpha)
+def _analysis(name: str, problem: Problem, state: State) -> tuple[Series, Oracle]:
+    for series in (theorems.series for theorems in TABLE.values()):
+        if series is not None and type(state) is series.state:
+            return series, Oracle(
+                problem._shaped(state.z), state.z, f"ax.theory.{name}"
+            )
+    raise ValueError(
+        f"`record` holds ax.theory.{name}, which is not defined for a "
+        f"{type(state).__name__}. Run ax.feg, ax.sm_eag, ax.eag or ax.aps, without "
+        "restarts and, for all but ax.feg, without a prox."
     )

@@ -51,10 +51,6 @@ def up_to(upper: jax.Array, symbol: str, closed: bool) -> StepSizeRange:
     return StepSizeRange(jnp.zeros_like(upper), upper, closed, formula)
 
 
-def unlimited(dtype: jnp.dtype) -> StepSizeRange:
-    return up_to(jnp.full((), jnp.inf, dtype), "∞", closed=False)
-
-
 def over_lipschitz(L: jax.Array, factor: float = 1, *, closed: bool) -> StepSizeRange:
     return up_to(factor / L, f"{factor:g}/L", closed)
 
@@ -84,7 +80,3 @@ def aps(L: jax.Array) -> StepSizeRange:
 
 def eag_v(L: jax.Array) -> StepSizeRange:
     return over_lipschitz(L, 0.75, closed=False)
-
-
-def apg(L: jax.Array) -> StepSizeRange:
-    return over_lipschitz(L, closed=False)

@@ -7,8 +7,8 @@ from jax import lax
 from anchorjax._pytree import Scalar
 from anchorjax._series import decaying_sum
 from anchorjax.theory import _ranges
-from anchorjax.theory._coefficients import eag_weight
 from anchorjax.theory._numbers import as_numbers, over_or_silent
+from anchorjax.theory._potentials import eag_weight
 from anchorjax.theory._ranges import within
 
 # EAG-V's step sizes are followed this far; a bound on the rest errs by under 1e-4.
@@ -38,7 +38,7 @@ def halpern_displacement(
         Lieder, "On the convergence rate of the Halpern-iteration", 2021. Park and Ryu,
         "Exact optimal accelerated complexity for fixed-point iterations", 2022.
     """
-    k, D, c = as_numbers(steps=steps, distance=distance, contraction=contraction)
+    k, D, c = as_numbers(**locals())
     return geometric_rate(D, log_gamma_of(c), k + 1)
 
 
@@ -71,7 +71,7 @@ def ohm_residual(steps: Scalar, *, distance: Scalar, step_size: Scalar) -> jax.A
     References:
         Yoon and Ryu, "Accelerated minimax algorithms flock together", section 3.1.
     """
-    k, D, alpha = as_numbers(steps=steps, distance=distance, step_size=step_size)
+    k, D, alpha = as_numbers(**locals())
     return over_or_silent(2 * D / alpha, k)
 
 
@@ -96,12 +96,7 @@ def oc_halpern_residual(
     References:
         Yoon and Ryu, "Accelerated minimax algorithms flock together", section 4.1.
     """
-    k, D, alpha, mu = as_numbers(
-        steps=steps,
-        distance=distance,
-        step_size=step_size,
-        strong_monotonicity=strong_monotonicity,
-    )
+    k, D, alpha, mu = as_numbers(**locals())
     return geometric_rate(D / alpha, jnp.log1p(2 * alpha * mu) / 2, k)
 
 
@@ -135,13 +130,7 @@ def feg_residual(
         Lee and Kim, "Fast extra gradient methods for smooth structured
         nonconvex-nonconcave minimax problems", 2021.
     """
-    k, D, alpha, L, rho = as_numbers(
-        steps=steps,
-        distance=distance,
-        step_size=step_size,
-        lipschitz=lipschitz,
-        comonotonicity=comonotonicity,
-    )
+    k, D, alpha, L, rho = as_numbers(**locals())
     alpha = within(_ranges.feg(L, rho), alpha, "FEG's rate")
     return over_or_silent(2 * D / (alpha + 2 * rho), k)
 
@@ -174,13 +163,7 @@ def sm_eag_residual(
     References:
         Yoon and Ryu, "Accelerated minimax algorithms flock together", Theorem 4.2.
     """
-    k, D, alpha, L, mu = as_numbers(
-        steps=steps,
-        distance=distance,
-        step_size=step_size,
-        lipschitz=lipschitz,
-        strong_monotonicity=strong_monotonicity,
-    )
+    k, D, alpha, L, mu = as_numbers(**locals())
     alpha = within(_ranges.sm_eag(L, mu, closed=True), alpha, "SM-EAG+'s rate")
     log_gamma = jnp.log1p(2 * alpha * mu) / 2
     return geometric_rate(jnp.exp(log_gamma) * D / alpha, log_gamma, k)
@@ -211,9 +194,7 @@ def eag_residual(
     References:
         Yoon and Ryu, "Accelerated minimax algorithms flock together", appendix E.
     """
-    k, D, alpha, L = as_numbers(
-        steps=steps, distance=distance, step_size=step_size, lipschitz=lipschitz
-    )
+    k, D, alpha, L = as_numbers(**locals())
     return _small_step_rate(k, D, within(_ranges.eag(L), alpha, "EAG's rate"), L)
 
 
@@ -236,9 +217,7 @@ def aps_residual(
     References:
         Yoon and Ryu, "Accelerated minimax algorithms flock together", appendix E.
     """
-    k, D, alpha, L = as_numbers(
-        steps=steps, distance=distance, step_size=step_size, lipschitz=lipschitz
-    )
+    k, D, alpha, L = as_numbers(**locals())
     return _small_step_rate(k, D, within(_ranges.aps(L), alpha, "APS's rate"), L)
 
 
@@ -274,9 +253,7 @@ def eag_v_residual(
         Yoon and Ryu, "Accelerated algorithms for smooth convex-concave minimax
         problems with O(1/k²) rate on squared gradient norm", 2021.
     """
-    k, D, alpha, L = as_numbers(
-        steps=steps, distance=distance, step_size=step_size, lipschitz=lipschitz
-    )
+    k, D, alpha, L = as_numbers(**locals())
     r = within(_ranges.eag_v(L), alpha, "EAG-V's rate") * L
     limit = _eag_v_limit(r)
     return 2 * L * D / limit * jnp.sqrt((1 + r * limit) / ((k + 1) * (k + 2)))
@@ -322,12 +299,6 @@ def apg_residual(
     References:
         Yoon and Ryu, "Accelerated minimax algorithms flock together", Corollary 5.2.
     """
-    k, D, alpha, L, value = as_numbers(
-        steps=steps,
-        distance=distance,
-        step_size=step_size,
-        lipschitz=lipschitz,
-        operator_norm=operator_norm,
-    )
-    alpha = within(_ranges.apg(L), alpha, "APG*'s rate")
+    k, D, alpha, L, value = as_numbers(**locals())
+    alpha = within(_ranges.over_lipschitz(L, closed=False), alpha, "APG*'s rate")
     return (3 + alpha * L) * (D + 1 + value / L) / alpha / (k + 1)

@@ -1,7 +1,7 @@
 """The numbers that a theorem needs, read from a method and a problem."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 
 from anchorjax._batch import Batch
 from anchorjax._inputs import as_array, as_point
-from anchorjax._over import is_over, map_over
+from anchorjax._over import map_over
 from anchorjax._pytree import PyTree, Scalar, layout
 from anchorjax._vector import Vector, scalar_dtype
-from anchorjax.methods._base import Method, Recurrence, State
+from anchorjax.methods._base import Method, State
+from anchorjax.methods.halpern import log_growth
 from anchorjax.problems.base import Problem, check_problem
 from anchorjax.problems.functional import FixedPoint, inclusion
 from anchorjax.theory._numbers import SLACK, as_numbers, require
@@ -102,26 +103,36 @@ class Setting:
     @property
     def numbers(self) -> dict[str, jax.Array]:
         """The arguments that every forward method's theorems share."""
-        return {
-            "lipschitz": self.lipschitz,
-            "step_size": self.step_size,
-            "distance": self.distance,
-        }
+        return {k: getattr(self, k) for k in ("lipschitz", "step_size", "distance")}
+
+    @property
+    def strong_numbers(self) -> dict[str, jax.Array]:
+        return self.numbers | {"strong_monotonicity": self.strong_monotonicity}
+
+    @property
+    def splitting_numbers(self) -> dict[str, jax.Array]:
+        distance, value = self.splitting_distance()
+        return self.numbers | {"distance": distance, "operator_norm": value}
+
+    @property
+    def rho(self) -> jax.Array:
+        return self.real(self.method.hyperparameters.get("comonotonicity", 0))
+
+    @property
+    def log_gamma(self) -> jax.Array:
+        return log_growth(self.step_size, self.strong_monotonicity) / 2
 
     def check_smooth(self, claim: str) -> jax.Array:
-        """Refuse what only FEG's rate covers, a prox or a ρ. NaN if that is traced."""
+        """Refuse what only the rates cover, a prox or a ρ. NaN if that is traced."""
         if self.problem.prox is not None:
             raise ValueError(
                 f"`problem` has a prox, but {claim} of {self.method.name} is proven "
                 "only without one. With a prox, ax.apg merges with ax.ohm_drs."
             )
-        rho = self.real(self.method.hyperparameters.get("comonotonicity", 0))
-        message = (
-            f"`comonotonicity` is {{rho}}, but {claim} is proven only at 0. Omit it."
-        )
-        return require(rho, rho == 0, message, rho=rho)
+        message = f"`comonotonicity` is {{x}}, but {claim} needs it to be 0. Omit it."
+        return require(self.rho, self.rho == 0, message, x=self.rho)
 
-    def splitting_numbers(self) -> tuple[jax.Array, jax.Array]:
+    def splitting_distance(self) -> tuple[jax.Array, jax.Array]:
         """‖ξ_0 − ξ*‖ and ‖Bξ*‖ for ξ* = z* + αBz*; from above if z* is not given."""
         if self.problem.prox is None:  # then B z* = 0
             return self.distance, self.real(0)
@@ -167,9 +178,7 @@ def _first_state(
     It also makes the method refuse what it would refuse in a run.
     """
     stand_in = inclusion(
-        jnp.zeros_like,
-        prox=_unmoved if prox else None,
-        resolvent=_unmoved,
+        jnp.zeros_like, prox=_unmoved if prox else None, resolvent=_unmoved
     )._replace(_lipschitz=L, _strong_monotonicity=mu)
     if own:
         stand_in = _Mapping(_unmoved, None, None, _lipschitz=L, _strong_monotonicity=mu)
@@ -220,26 +229,6 @@ def as_solution(problem: Problem, solution: PyTree) -> PyTree:
         return problem._as_point(solution)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("`z0", "`solution")) from None
-
-
-def name_among(
-    known: Collection[str], method: Any, what: str, argument: str = "method"
-) -> str:
-    """The name of a built-in method for which `what` is known."""
-    while is_over(method):
-        method = method.values
-    if not isinstance(method, Method):
-        raise TypeError(
-            f"`{argument}` is a {type(method).__name__}, not a method. Call the "
-            "constructor, as in ax.feg()."
-        )
-    # A user's own method may borrow a built-in's name, but not its theorem.
-    if not isinstance(method, Recurrence) or method.name not in known:
-        raise ValueError(
-            f"`{argument}` is {method.name}, for which ax.theory has no {what}. It "
-            f"has one for the built-in {', '.join(sorted(known))}."
-        )
-    return method.name
 
 
 def check_distance(distance: Scalar, z0: PyTree, solution: PyTree) -> None:

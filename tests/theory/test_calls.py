@@ -82,8 +82,9 @@ def test_a_bound_is_differentiable_in_the_step_size():
 
 
 def test_every_default_step_size_is_in_its_range():
-    names = """adaptive_anchoring agm apg aps dual_extrapolation eag eag_v eg fbf feg
-        gda golden_ratio mirror_prox oc_halpern og ohm ohm_drs ppm sm_eag"""
+    names = """adaptive_anchoring agm apg aps arg dual_extrapolation eag eag_v eg fbf
+        feg fast_km fast_ogda gda golden_ratio mirror_prox oc_halpern og ohm ohm_drs ppm
+        sm_eag"""
     methods = [getattr(ax, name)() for name in names.split()]
     methods += [ax.dual_feg(horizon=3), ax.dual_ohm(horizon=3)]
     problem = ax.affine([[0.5, 2], [-2, 0.5]], lipschitz=2.1, strong_monotonicity=0.5)
@@ -104,6 +105,7 @@ def test_every_default_step_size_is_in_its_range():
         (ax.eg, [[0, 1], [-1, 0]], 1.02),
         (ax.fbf, [[0, 1], [-1, 0]], 1.02),
         (ax.og, [[0, 1], [-1, 0]], 1.2),  # on a rotation it survives up to 1/√3
+        (ax.fast_ogda, [[0, 1], [-1, 0]], 1.2),  # likewise
     ],
 )
 def test_a_baseline_converges_inside_its_range_and_not_beyond(make, matrix, beyond):
@@ -158,6 +160,11 @@ REFUSED = {
     "`other` is dual_feg": lambda: merging(ax.feg(), ax.dual_feg(horizon=2)),
     "has a prox": lambda: theory.summability_bound(ax.feg(), CONSTRAINED, distance=1),
     "`momentum` is 1": lambda: theory.step_size_range(ax.agm(momentum=1), SMOOTH),
+    "more than 2": lambda: theory.step_size_range(ax.fast_ogda(momentum=2), SMOOTH),
+    "`momentum` is 1.5": lambda: bound(ax.fast_km(momentum=1.5)),
+    "`method` is fast_ogda, .* no bound": lambda: bound(ax.fast_ogda()),
+    "bound of aps .* 0.25/L": lambda: bound(ax.aps(0.15), CONSTRAINED),
+    "the merging of aps": lambda: merging(ax.aps(0.01), ax.aps(0.01), CONSTRAINED),
     "either `distance` or `solution`": theory.lyapunov,
     "lyapunov, which is not": lambda: record(ax.eg(), theory.lyapunov(distance=1)),
     "summand would ignore": lambda: record(ax.feg(), theory.summand, CONSTRAINED),

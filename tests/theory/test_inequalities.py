@@ -124,6 +124,9 @@ RATES = {
     "sm_eag": (lambda: ax.sm_eag(sweep(LONGEST)), STRONG, STEEP),
     "eag": (lambda: ax.eag(sweep(0.099 / L)), {}, {"steepness": 15}),
     "aps": (lambda: ax.aps(sweep(0.055 / L)), {}, {"steepness": 15}),
+    "composite_aps": (lambda: ax.aps(sweep(0.25 / L)), CONSTRAINED, {"steepness": 15}),
+    "arg": (lambda: ax.arg(sweep(24**-0.5 / L)), CONSTRAINED, {"steepness": 15}),
+    "fast_km": (lambda: ax.fast_km(sweep(2 / L)), {}, EXPANDING),
     "eag_v": (lambda: ax.eag_v(sweep(0.74 / L)), {}, {"steepness": 4}),
     "dual_feg": (lambda: ax.dual_feg(sweep(1 / L), horizon=40), {}, STEEP),
     "ohm": (lambda: ax.ohm(sweep(2 / L)), {}, EXPANDING),
@@ -174,6 +177,7 @@ def test_theorem_4_3_alone():
         (ax.oc_halpern(), 0.9),
         (ax.dual_ohm(horizon=40), 1),
         (ax.adaptive_anchoring(), 1),
+        (ax.fast_km(momentum=2.5), 1),
     ],
     ids=lambda x: getattr(x, "name", ""),
 )

@@ -233,3 +233,39 @@ def test_dual_ohm():
         y, previous = y + (N - k) / (N + 1 - k) * (image - previous), image
     bound = theory.bound(ax.dual_ohm(horizon=N + 1), ax.fixed_point(abs), N, distance=1)
     check(worst(pep, y0, solution, y - T.gradient(y)), bound, 1)
+
+
+@pytest.mark.parametrize(("a", "at_least"), [(2, 1), (2.5, 0.75), (4, 0.5)])
+def test_fast_km(a, at_least):
+    pep, T, x0, solution = contractive(1)
+    x = old = x0
+    for k in range(N):
+        share, change = a / (2 * (k + a)), T.gradient(x) - T.gradient(old)
+        x, old = x + share * (T.gradient(x) - x) + k / (k + a) * change, x
+    bound = theory.bound(ax.fast_km(momentum=a), ax.fixed_point(abs), N, distance=1)
+    check(worst(pep, x0, solution, x - T.gradient(x)), bound, at_least)
+
+
+@pytest.mark.parametrize(
+    "method", [ax.arg(24**-0.5 / L), ax.aps(0.25 / L)], ids=identify
+)
+def test_one_call_with_a_prox(method):
+    """ARG takes any monotone A, and APS the subdifferential of a convex function."""
+    alpha, reflects = float(method.hyperparameters["step_size"]), method.name == "arg"
+    pep, convex = PEPit.PEP(), pytest.importorskip("PEPit.functions").ConvexFunction
+    A = pep.declare_function(operators.MonotoneOperator if reflects else convex)
+    B = pep.declare_function(
+        operators.LipschitzStronglyMonotoneOperatorCheap, mu=0, L=L
+    )
+    z = v = w = z0 = pep.set_initial_point()
+    solution = (A + B).stationary_point()
+    for k in range(N):
+        w, old = (z0 + k * z) / (k + 1), w
+        if not reflects:
+            v, _, _ = proximal_step(w - alpha * B.gradient(v), A, alpha)
+        elif k:
+            v = z + w - old
+        z, element, _ = proximal_step(w - alpha * B.gradient(v), A, alpha)
+    problem = ax.inclusion(abs, lipschitz=L, prox=ax.prox.nonnegative())
+    bound = theory.bound(method, problem, N, distance=1)
+    check(worst(pep, z0, solution, element + B.gradient(z)), bound, 0.25)
