@@ -1,5 +1,6 @@
 """The marker for a named batch axis."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from anchorjax._labels import LabelError, as_labelled, stack
 from anchorjax._pytree import Node, PyTree, is_numeric, is_traced, static
 
 
@@ -43,7 +45,7 @@ def over(name: str, values: PyTree) -> Any:
     refuse_masked(f"The `values` of over({name!r})", values)
     if isinstance(values, list | range) or is_number_sequence(values):
         values = _stack(name, list(values))
-    values = jax.tree.map(lambda x: x if is_numeric(x) else np.asarray(x), values)
+    values = jax.tree.map(lambda x: x if is_numeric(x) else as_labelled(x), values)
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(values)]
@@ -69,7 +71,9 @@ def _stack(name: str, members: list[Any]) -> PyTree:
         return np.zeros(0)
     members = [lists_to_arrays(member) for member in members]
     try:
-        return jax.tree.map(_stack_leaves, *members)
+        return jax.tree.map(functools.partial(_stack_leaves, name), *members)
+    except LabelError:
+        raise
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The members in the `values` of over({name!r}) differ in shape or "
@@ -78,8 +82,8 @@ def _stack(name: str, members: list[Any]) -> PyTree:
         ) from error
 
 
-def _stack_leaves(*leaves: Any) -> Any:
-    return jnp.stack(leaves) if _needs_jax(leaves) else np.stack(leaves)
+def _stack_leaves(name: str, *leaves: Any) -> Any:
+    return jnp.stack(leaves) if _needs_jax(leaves) else stack(name, leaves)
 
 
 def _needs_jax(tree: PyTree) -> bool:

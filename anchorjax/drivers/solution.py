@@ -1,11 +1,12 @@
 """What `solve` returns, and what each way of stopping means."""
 
 import enum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 
+from anchorjax._labels import recall, remember, to_pandas
 from anchorjax._pytree import PyTree, describe
 from anchorjax.drivers._result import Result
 
@@ -126,6 +127,44 @@ class Solution(Result):
                 f"This solution has no {name!r}. Its problem adds {tuple(details)}."
             )
         return details[name]
+
+    def _indexed(self, axis: str, index: Any) -> Self:
+        labels = dict(recall(self))
+        part = super()._indexed(axis, index)
+        if labels.get(("over", axis)) is not None:
+            labels["over", axis] = labels["over", axis][index]
+        return remember(part, labels)
+
+    def to_pandas(self, problem: Any = None) -> dict[str, Any]:
+        """The answer's vectors by name, as series with the problem's labels.
+
+        In a batch each is a table with a row for each member.
+
+        Args:
+            problem: Where to find the labels if the solution came out of `jit` or
+                `vmap`, which drop them.
+
+        Example:
+            >>> import pandas as pd
+            >>> table = pd.DataFrame([[3, 0], [1, 2]], ["up", "down"], ["in", "out"])
+            >>> solution = ax.solve(ax.matrix_game(table, row_player="max"))
+            >>> print(f"{solution.to_pandas()['x']['down']:.2f}")
+            0.75
+        """
+        labels = recall(self if problem is None else problem)
+        fields = self.details if "x" in self.details else {"z": self.z}
+        shape = np.shape(self.status)
+        # The user's own vmap adds leading axes that have no name.
+        names: Any = (None,) * (len(shape) - len(self.axes)) + self.axes
+        members = [
+            (name, labels.get(("over", name), self.coordinates.get(name, range(size))))
+            for name, size in zip(names, shape, strict=True)
+        ]
+        return {
+            name: to_pandas(name, np.asarray(vector), members, labels.get(name))
+            for name, vector in fields.items()
+            if getattr(vector, "ndim", None) == len(shape) + 1
+        }
 
     def to_xarray(self) -> "xarray.Dataset":
         """The solution's arrays, with the batch axes as named dimensions."""

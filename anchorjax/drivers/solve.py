@@ -12,6 +12,7 @@ from jax import lax
 from anchorjax._autodiff import without_derivative
 from anchorjax._batch import Batch
 from anchorjax._inputs import as_count, as_scalar
+from anchorjax._labels import recall, remember
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax.drivers._compiled import compiled
 from anchorjax.drivers._defaults import default_method
@@ -24,6 +25,7 @@ from anchorjax.drivers._tolerance import Tolerances
 from anchorjax.drivers._until_certified import until_certified
 from anchorjax.drivers.solution import ConvergenceWarning, Solution
 from anchorjax.methods._base import Method
+from anchorjax.problems._alignment import aligned_start
 from anchorjax.problems.base import Problem
 
 _STEPS_PER_REPORT = 256
@@ -78,6 +80,7 @@ def solve(
     if not isinstance(max_steps, jax.core.Tracer):
         max_steps = as_count("max_steps", max_steps, at_least=0)
     tolerances = Tolerances(_as_tolerance("atol", atol), _as_tolerance("rtol", rtol))
+    z0 = aligned_start(problem, z0)
     batch = Batch.of((*as_arguments(method, problem, z0), tolerances))
     layout = plan(batch, batch_size, devices, stops_early=True)
     solution = _solve(batch, layout, max_steps, new_token(progress))
@@ -85,7 +88,7 @@ def solve(
     if not isinstance(status, jax.core.Tracer) and np.any(np.asarray(status)):
         concrete = lax.stop_gradient(solution)
         warnings.warn(concrete.message, ConvergenceWarning, stacklevel=2)
-    return solution
+    return remember(solution, recall(problem))
 
 
 def _as_tolerance(name: str, value: Scalar) -> Scalar:

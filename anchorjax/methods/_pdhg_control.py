@@ -56,17 +56,22 @@ def next_weight(
     limits: Limits,
     movements: Pair,
     sizes: Pair,
-    num_steps: jax.Array,
+    steps: tuple[jax.Array, jax.Array],
     eps: float,
 ) -> jax.Array:
-    """Halfway, in the logarithm, to the epoch's (dual movement)/(primal movement)."""
-    # A movement near rounding says nothing. The sizes' ratio balances the rounding.
-    moved = (movements[0] > 16 * eps * sizes[0]) & (movements[1] > 16 * eps * sizes[1])
-    primal, dual = (
-        jnp.where(moved, *both) for both in zip(movements, sizes, strict=True)
-    )
+    """Halfway, in the logarithm, to the epoch's (dual movement)/(primal movement).
+
+    `steps` counts those of this epoch, and all so far.
+    """
+    k, total = (count.astype(weight.dtype) for count in steps)
+    movement, size = jnp.stack(movements), jnp.stack(sizes)
+    # A movement near rounding says nothing, and the most that rounding can add up to
+    # stands in for it. If neither side moved, that balances their rounding.
+    noise = 4 * eps * jnp.maximum(k, 4) * size
+    moved = jnp.all(movement > 16 * eps * size)
+    primal, dual = jnp.where(moved, movement, jnp.maximum(movement, noise))
     change = safe_divide(dual, weight * primal, jnp.where(dual > 0, jnp.inf, 1)) ** 0.5
     weight *= jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     # Without a solution one side drifts, and the rule feeds on itself until overflow.
-    reach = jnp.minimum(num_steps.astype(weight.dtype) ** 2, 1 / eps)
+    reach = jnp.minimum(total**4, float(jnp.finfo(weight.dtype).max) ** 0.3)
     return jnp.clip(weight, limits.first_weight / reach, limits.first_weight * reach)

@@ -12,7 +12,6 @@ from anchorjax._inputs import conform
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, epsilon, safe_divide
 from anchorjax.methods._oracle import Oracle
-from anchorjax.problems._equilibration import equilibrate
 from anchorjax.problems._farkas import escapes
 from anchorjax.problems.base import Problem
 from anchorjax.problems.bilinear import Bilinear
@@ -105,8 +104,8 @@ def _game_norm(game: MatrixGame) -> jax.Array:
 
 
 def _program_geometry(program: LinearProgram) -> tuple[PyTree, jax.Array, jax.Array]:
-    matrix = program.matrix
-    rows, columns = equilibrate(matrix)
+    matrix, units = program.matrix, program.units
+    rows, columns = units.rows.scales, units.columns.scales
     norm = _estimate_norm(
         lambda x: rows * matrix.matvec(columns * x),
         lambda y: columns * matrix.rmatvec(rows * y),
@@ -114,8 +113,7 @@ def _program_geometry(program: LinearProgram) -> tuple[PyTree, jax.Array, jax.Ar
         matrix.dtype,
     )
     # The multipliers are on the scale of c, and x on that of b.
-    dual, primal = Vector(columns * program.c).norm(), Vector(rows * program.b).norm()
-    weight = jnp.where(dual == 0, 1, dual) / jnp.where(primal == 0, 1, primal)
+    weight = units.columns.size / units.rows.size
     return (columns**2, rows**2), jnp.where(norm == 0, 1, norm), weight
 
 

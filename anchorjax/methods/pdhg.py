@@ -58,7 +58,8 @@ def pdhg(step_size: Scalar = None, *, initial_weight: Scalar = None) -> Method:
         step_size: A fixed η; the proof covers η < 1/‖K‖. By default η starts near that
             limit, grows at restarts, and falls back when the iteration shows that it
             is too long for the face that it is on.
-        initial_weight: The first ω. By default 1, or ‖c‖/‖b‖ on a linear program.
+        initial_weight: The first ω. By default 1, or ‖c‖/‖b‖ on a linear program,
+            without the entries that are too large to be likely to bind.
 
     Example:
         >>> game = ax.matrix_game([[2, -1], [-1, 1]])
@@ -179,7 +180,7 @@ def _restart(problem: Oracle, state: PDHGState, unstable: jax.Array) -> dict[str
 
     z, value, omega = state.z, state.operator_value, state.primal_weight
     movements, sizes = (lengths(lax.stop_gradient(v)) for v in (z - state.w0, z))
-    steps, eps = state.clock.num_steps, epsilon(problem.like)
+    steps, eps = (state.k, state.clock.num_steps), epsilon(problem.like)
     balanced = next_weight(omega, state.limits, movements, sizes, steps, eps)
     # Movement along a ray tells no distance, and would starve the other side of steps.
     retreat = jnp.sqrt(omega * state.limits.first_weight)

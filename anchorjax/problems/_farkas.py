@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from anchorjax._vector import epsilon
+from anchorjax.problems._program_input import INFINITE
 
 if TYPE_CHECKING:
     from anchorjax.problems.linear_program import LinearProgram
@@ -66,13 +67,14 @@ def escapes(
     def straight(
         move: jax.Array, kept: jax.Array, error: jax.Array, i: int
     ) -> jax.Array:
-        lost = jnp.sum((move - kept) ** 2 / scales[i]) + jnp.sum(
-            error**2 * scales[1 - i]
-        )
+        # A move too short to show in a large slack or cost may yet be blocked by it.
+        error = jnp.abs(error) + epsilon(z) * jnp.abs(value[1 - i])
+        lost = jnp.sum((move - kept) ** 2 / scales[i])
+        lost += jnp.sum(error**2 * scales[1 - i])
         return lost < 1e-4 * jnp.sum(move**2 / scales[i])
 
     excess = program._violation(drift.push)
-    _, unsupported = _farkas_gain(program, drift.y, drift.pull)
+    _, unsupported = _likely_gain(program, z[0], drift)
     primal = straight(drift.x, _recession(program, drift.x), excess, 0)
     dual = straight(drift.y, program._violation(drift.y), unsupported, 1)
     return (no_floor & primal) | (no_point & dual)
@@ -80,7 +82,7 @@ def escapes(
 
 def _suspicions(program: "LinearProgram", z: Pair, drift: _Drift) -> Pair:
     """Of (infeasible, unbounded). Neither survives z being as large as a solution."""
-    gain, unsupported = _farkas_gain(program, drift.y, drift.pull)
+    gain, unsupported = _likely_gain(program, z[0], drift)
     fall = -jnp.sum(program.c * _recession(program, drift.x))
     return (
         gain > 2 * jnp.sum(jnp.abs(unsupported * z[0])),
@@ -91,14 +93,15 @@ def _suspicions(program: "LinearProgram", z: Pair, drift: _Drift) -> Pair:
 def _dual_ray(program: "LinearProgram", dy: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A y such that yᵀ(A x − b) > 0 for every x within the bounds."""
     matrix, tolerance = program.matrix, _tolerance(dy)
-    y = _clean(program._violation(dy), matrix.largest_entries()[0])
+    y = _clean(program._violation(dy), program.units.rows.scales)
     terms = matrix.map_entries(jnp.abs).rmatvec(jnp.abs(y))
     pull = matrix.rmatvec(y)
-    gain, unsupported = _farkas_gain(program, y, pull)
-    supported = jnp.all(jnp.abs(unsupported) <= tolerance * terms)
-    bounds = program._binding_bounds(pull)
+    # Against a bound such as 1e12, the rounding of a sum that cancels would decide.
+    pull = jnp.where(jnp.abs(pull) <= tolerance * terms, 0, pull)
+    bounds = jnp.where(pull == 0, 0, jnp.where(pull > 0, *program.bounds))
+    gain = jnp.sum(pull * bounds) - jnp.sum(program.b * y)
     doubt = jnp.sum(jnp.abs(program.b * y)) + jnp.sum(terms * jnp.abs(bounds))
-    return supported & (gain > 4 * tolerance * doubt), y.astype(dy.dtype)
+    return gain > 4 * tolerance * doubt, y.astype(dy.dtype)
 
 
 def _primal_ray(
@@ -107,22 +110,27 @@ def _primal_ray(
     """A direction from the feasible point x that stays feasible and lowers cᵀx."""
     matrix, tolerance = program.matrix, _tolerance(dx)
     magnitudes = matrix.map_entries(jnp.abs)
-    d = _clean(_recession(program, dx), matrix.largest_entries()[1])
-    drift = jnp.abs(program._violation(matrix.matvec(d)))
+    d = _clean(_recession(program, dx), program.units.columns.scales)
+    push = matrix.matvec(d)
+    drift = jnp.abs(program._violation(push))
     stays = jnp.all(drift <= tolerance * magnitudes.matvec(jnp.abs(d)))
     falls = -jnp.sum(program.c * d) > 4 * tolerance * jnp.sum(jnp.abs(program.c * d))
     # Far along the ray every point looks feasible, so this allows only rounding.
     rounding = 8 * epsilon(x) * magnitudes.matvec(jnp.abs(x))
-    allowed = rounding + tolerance * (1 + jnp.abs(program.b))
+    rows = program.units.rows
+    allowed = rounding + tolerance * (rows.least / rows.scales + jnp.abs(program.b))
     feasible = jnp.all(jnp.abs(program._violation(-slack)) <= allowed)
+    # A limit is infinite only if it is huge beside its row's entries too.
+    binds = program._limits < jnp.where(push > 0, jnp.maximum(1e10 * push, INFINITE), 0)
+    stays &= ~jnp.any(program._switched_off & binds)
     return stays & falls & feasible, d.astype(dx.dtype)
 
 
-def _farkas_gain(program: "LinearProgram", y: jax.Array, pull: jax.Array) -> Pair:
-    """min yᵀ(A x − b) over the bounds, and the part of `pull` = Aᵀy that none holds."""
-    lower, upper = program.bounds
-    gain = jnp.sum(pull * program._binding_bounds(pull)) - jnp.sum(program.b * y)
-    return gain, jnp.where(jnp.isinf(jnp.where(pull > 0, lower, upper)), pull, 0)
+def _likely_gain(program: "LinearProgram", x: jax.Array, drift: _Drift) -> Pair:
+    """min dyᵀ(A x − b) over the bounds near x, and the part of Aᵀdy that none holds."""
+    held = program._bound_multipliers(x, drift.pull)
+    gain = jnp.sum(held * program._binding_bounds(held)) - jnp.sum(program.b * drift.y)
+    return gain, drift.pull - held
 
 
 def _recession(program: "LinearProgram", d: jax.Array) -> jax.Array:
@@ -131,11 +139,11 @@ def _recession(program: "LinearProgram", d: jax.Array) -> jax.Array:
     return jnp.where(jnp.isinf(jnp.where(d > 0, upper, lower)), d, 0)
 
 
-def _clean(ray: jax.Array, sizes: jax.Array) -> jax.Array:
+def _clean(ray: jax.Array, scales: jax.Array) -> jax.Array:
     """Scale to a largest entry of 1, and drop the entries that are mere noise."""
     largest = jnp.abs(ray).max(initial=0)
     ray = ray / jnp.where(largest == 0, 1, largest)
-    effect = jnp.abs(ray) * jnp.where(sizes == 0, 1, sizes)
+    effect = jnp.abs(ray) / scales
     return jnp.where(effect > _tolerance(ray) * effect.max(initial=0), ray, 0)
 
 

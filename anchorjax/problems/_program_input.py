@@ -1,5 +1,6 @@
 """Reading the arguments of `linear_program` as SciPy's `linprog` reads them."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,11 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from anchorjax._inputs import as_array
-from anchorjax._over import is_over, map_over, member_shape
+from anchorjax._labels import axes_of, is_missing
+from anchorjax._over import is_over, map_over, member_shape, refuse_masked
+from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._linear import Dense, as_matrix, matrix_shape
-from anchorjax.problems._sparse_input import is_sparse
+from anchorjax.problems._sparse_input import as_csr, is_sparse
 
-_INFINITE_BOUND = 1e20  # as in HiGHS, and so in linprog
+INFINITE = 1e20  # as in HiGHS, and so in linprog
 
 
 def as_flat(name: str, value: Any) -> Any:
@@ -46,7 +49,8 @@ def as_constraints(
     if all(isinstance(A, jax.Array) for A in blocks):
         return Dense(jnp.concatenate(blocks)), b_ub, None, b_eq
     if all(map(scipy.sparse.issparse, blocks)):
-        return as_matrix("A_ub", scipy.sparse.vstack(blocks, "csr")), b_ub, None, b_eq
+        joined = scipy.sparse.vstack([as_csr(A) for A in blocks], "csr")
+        return as_matrix("A_ub", joined), b_ub, None, b_eq
     return _stored("A_ub", A_ub), b_ub, _stored("A_eq", A_eq), b_eq
 
 
@@ -83,40 +87,42 @@ def _block(kind: str, A: Any, b: Any, size: int) -> tuple[Any, Any]:
     return (A, b) if length else (None, None)
 
 
-def as_bounds(bounds: Any, size: int, dtype: Any) -> tuple[Any, Any]:
+def as_bounds(bounds: Any, size: int, dtype: Any, align: Alignment) -> tuple[Any, Any]:
     """(lower, upper), each of `size` entries, with ±inf where there is no bound."""
-    if type(bounds) in (tuple, list) and len(bounds) == 2 and any(map(is_over, bounds)):
-        lower, upper = bounds
+    is_side = lambda side: is_over(side) or align.covers("x", axes_of(side))
+    if type(bounds) in (tuple, list) and len(bounds) == 2 and any(map(is_side, bounds)):
+        sides = [align.vector("bounds", side, "x") for side in bounds]
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        lower, upper = bounds.lb, bounds.ub
+        sides = [align.vector("bounds", side, "x") for side in (bounds.lb, bounds.ub)]
     else:
-        table = map_over(lambda pairs, rank: _as_table(pairs, rank, size), bounds)
-        lower, upper = (map_over(lambda t, _, i=i: t[..., i], table) for i in (0, 1))  # type: ignore[misc]
-    return _as_side(lower, -1, size, dtype), _as_side(upper, 1, size, dtype)
+        bounds = align.pairs("bounds", bounds, "x")
+        sides = [map_over(functools.partial(_column, i, size), bounds) for i in (0, 1)]
+    return _as_side(sides[0], -1, size, dtype), _as_side(sides[1], 1, size, dtype)
 
 
-def _as_table(pairs: Any, rank: int, size: int) -> Any:
-    """One (lower, upper) pair or one for each variable, along the last axis."""
+def _column(index: int, size: int, pairs: Any, rank: int) -> Any:
+    """One side of one (lower, upper) pair, or of one for each variable."""
+    missing = (-np.inf, np.inf)[index]
     if rank and type(pairs) is tuple and len(pairs) == 2:  # over(name, (lows, highs))
-        sides = [_numbers(side) for side in pairs]
+        sides = [_numbers(side, missing) for side in pairs]
         sides = [x.reshape(*x.shape[:rank], -1) if x.ndim else x for x in sides]
         table = jnp.stack(jnp.broadcast_arrays(*sides), axis=-1)
     else:
-        table = _numbers((0, None) if pairs is None else pairs)
+        table = _numbers((0, None) if pairs is None else pairs, missing)
     batch, shape = table.shape[:rank], table.shape[rank:]
     if shape in ((0,), (1, 0)):
-        return np.broadcast_to([[0, np.inf]], (*batch, 1, 2))
+        return np.full((*batch, 1), (0, np.inf)[index])
     if shape not in ((2,), (1, 2), (2, 1), (size, 2)):
         raise ValueError(
             f"`bounds` has the shape {shape}. Pass one (lower, upper) pair, or {size} "
             "of them; np.column_stack([lower, upper]) makes those from two vectors."
         )
-    return table.reshape(*batch, -1, 2)
+    return table.reshape(*batch, -1, 2)[..., index]
 
 
 def _as_side(side: Any, sign: int, size: int, dtype: Any) -> Any:
     def convert(values: Any, rank: int) -> jax.Array:
-        array = _numbers(values)
+        array = _numbers(values, sign * np.inf)
         xp, batch = array.__array_namespace__(), array.shape[:rank]
         if array.shape[rank:] not in ((), (1,), (size,)):
             raise ValueError(
@@ -128,22 +134,27 @@ def _as_side(side: Any, sign: int, size: int, dtype: Any) -> Any:
                 "`bounds` has a lower bound of +inf or an upper bound of -inf. Write "
                 "each pair as (lower, upper), with None for no bound."
             )
-        array = xp.where(sign * array < _INFINITE_BOUND, array, sign * np.inf)
+        array = xp.where(sign * array < INFINITE, array, sign * np.inf)
         array = xp.broadcast_to(array.reshape(*batch, -1), (*batch, size))
         return jnp.asarray(array, dtype)
 
     return map_over(convert, side)
 
 
-def _numbers(values: Any) -> Any:
-    """An array with NaN for None; NumPy's unless something in it is traced."""
+def _numbers(values: Any, missing: float) -> Any:
+    """An array with `missing` for None, NaN and pd.NA; NumPy's unless it is traced."""
+    refuse_masked("`bounds`", values)
+    fill = lambda x: missing if is_missing(x) else x
     try:
         try:
-            return np.asarray(values, dtype=float)
+            array = np.asarray(values)
         except jax.errors.TracerArrayConversionError:
-            is_none = lambda x: x is None
-            fill = lambda x: np.nan if x is None else x
-            return jnp.asarray(jax.tree.map(fill, values, is_leaf=is_none), dtype=float)
+            filled = jax.tree.map(fill, values, is_leaf=lambda x: x is None)
+            return jnp.asarray(filled, dtype=float)
+        if array.dtype == object:
+            array = np.frompyfunc(fill, 1, 1)(array)
+        array = np.asarray(array, dtype=float)
+        return np.where(np.isnan(array), missing, array)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "`bounds` must hold (lower, upper) pairs of numbers or None. Pass one pair "

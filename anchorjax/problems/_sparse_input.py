@@ -1,5 +1,6 @@
 """Conversion of SciPy's and JAX's sparse matrices, without densifying them."""
 
+import copy
 import functools
 from typing import Any
 
@@ -35,7 +36,7 @@ def as_sparse(name: str, matrix: Any, batch_rank: int) -> Sparse:
             "Give them one shape, or run them apart."
         )
     _check_shape(name, batch.shape[batch_rank:] + shapes.pop())
-    members = [_canonical(member) for member in batch.flat]
+    members = [as_csr(member) for member in batch.flat]
     capacity = max(member.nnz for member in members)
     laid_out = [_from_csr(member, capacity) for member in members]
     stack = lambda *x: np.stack(x).reshape(batch.shape + x[0].shape)
@@ -52,7 +53,16 @@ def _check_shape(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def _canonical(matrix: Any) -> Any:
+def as_csr(matrix: Any) -> Any:
+    """A SciPy matrix as CSR, with native floats and no duplicates."""
+    if matrix.format in ("lil", "dok"):
+        matrix = matrix.tocsr()
+    dtype = matrix.dtype.newbyteorder("=")
+    if dtype.kind in "biu" or dtype == np.longdouble:
+        dtype = np.dtype(float)
+    # Not the matrix's own `astype`, which adds up duplicates before it widens them.
+    matrix = copy.copy(matrix)
+    matrix.data = matrix.data.astype(dtype, copy=False)
     csr = scipy.sparse.csr_array(matrix)
     if not csr.has_canonical_format:
         csr = csr.copy()  # it may share its arrays with the user's
@@ -100,7 +110,7 @@ def _from_jax(name: str, matrix: Any, batch_rank: int) -> Sparse:
         data, rows, columns = map(np.asarray, triplets)
         kept = rows < shape[0]
         coo = scipy.sparse.coo_array((data[kept], (rows[kept], columns[kept])), shape)
-        return _to_device(name, _from_csr(_canonical(coo), len(data)))
+        return _to_device(name, _from_csr(as_csr(coo), len(data)))
 
     convert = functools.partial(_from_arrays, type(matrix), shape)
     for _ in range(batch_rank):

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from anchorjax._inputs import as_array, as_vector
-from anchorjax._over import member_shape
+from anchorjax._labels import remember
+from anchorjax._over import map_over, member_shape
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import scalar_dtype
 from anchorjax.linalg._lapack import eigenvalue, inverse
+from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
 from anchorjax.problems._norm import matrix_norm
 from anchorjax.problems.base import Problem, as_prox, constants
@@ -72,7 +74,8 @@ def affine(
     """The problem 0 ∈ A z + `matrix @ z + offset`.
 
     With `prox=ax.prox.nonnegative()` it is a linear complementarity problem. A dense
-    matrix has an exact resolvent, factorised once per run.
+    matrix has an exact resolvent, factorised once per run. If a pandas table's rows
+    and columns have the same labels, the rows are put in the columns' order.
 
     Args:
         matrix: A square matrix: dense, SciPy sparse, BCOO or BCSR. The operator is
@@ -88,6 +91,9 @@ def affine(
         >>> print(np.round(ax.solve(problem).z, 3))
         [1. 2.]
     """
+    align = Alignment()
+    matrix = align.matrix("matrix", matrix, "rows", "z")
+    offset = align.vector("offset", offset, "rows")
     matrix = as_matrix("matrix", matrix)
     rows, columns = matrix_shape(matrix)
     if rows != columns:
@@ -102,9 +108,13 @@ def affine(
                 f"`offset` has {member_shape(offset)[0]} entries. Give it one for each "
                 f"of the matrix's {rows} rows."
             )
-    return Affine(
+    if (order := align.pairing("matrix", "rows", "z")) is not None:
+        matrix = map_over(lambda M, _: Dense(M.array[..., order, :]), matrix)
+        offset = jax.tree.map(lambda q: q[..., order], offset)
+    problem = Affine(
         matrix,
         offset,
         prox=as_prox("prox", prox),
         **constants(lipschitz, strong_monotonicity),
     )
+    return remember(problem, align.labels)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 
 from anchorjax._filtered import as_callable
 from anchorjax._inputs import as_data, as_point, as_vector, conform
+from anchorjax._labels import remember
 from anchorjax._pytree import Node, PyTree, Scalar, static
+from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._incremental import Incremental
 from anchorjax.problems._linear import Matrix, as_matrix
 from anchorjax.problems._norm import matrix_norm, operator_norm
@@ -124,12 +126,13 @@ def bilinear(
         >>> print(np.round(ax.solve(problem).x, 3))
         [1. 1.]
     """
+    align = Alignment()
     if callable(matrix):
         matrix = LinearFunction(as_callable("matrix", matrix), as_data("args", args))
     elif args is None:
-        matrix = as_matrix("matrix", matrix)
+        matrix = as_matrix("matrix", align.matrix("matrix", matrix, "x", "y"))
     else:
         raise TypeError("`args` is for a `matrix` that is a function. Leave it out.")
-    return Bilinear(
-        matrix, prox=pair_prox(prox_x, prox_y), **constants(lipschitz, None)
-    )
+    prox = pair_prox(prox_x, prox_y)
+    problem = Bilinear(matrix, prox=prox, **constants(lipschitz, None))
+    return remember(problem, align.labels)

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from anchorjax._labels import remember
 from anchorjax._over import map_over
 from anchorjax._pytree import PyTree, static
 from anchorjax._vector import Vector, epsilon, scalar_dtype
+from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._incremental import Incremental, Screened
 from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
 from anchorjax.problems._players import pair_prox
@@ -109,10 +111,12 @@ def matrix_game(matrix: Any, *, row_player: Literal["min", "max"] = "min") -> Pr
     """
     if row_player not in ("min", "max"):
         raise ValueError(f'`row_player` is {row_player!r}. Pass "min" or "max".')
-    matrix = as_matrix("matrix", matrix)
+    align = Alignment()
+    matrix = as_matrix("matrix", align.matrix("matrix", matrix, "x", "y"))
     if min(matrix_shape(matrix)) == 0:
         raise ValueError("`matrix` is empty. Give each player at least one action.")
     if row_player == "max":
         matrix = map_over(lambda payoffs, _: payoffs.map_entries(jnp.negative), matrix)
     sign = 1 if row_player == "min" else -1
-    return MatrixGame(matrix, sign, prox=pair_prox(simplex(), simplex()))
+    game = MatrixGame(matrix, sign, prox=pair_prox(simplex(), simplex()))
+    return remember(game, align.labels)

@@ -7,20 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from anchorjax._inputs import as_point, as_vector
+from anchorjax._labels import remember
 from anchorjax._over import member_shape
 from anchorjax._pytree import PyTree, Scalar
-from anchorjax._vector import Vector, epsilon
+from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._farkas import refute
+from anchorjax.problems._kkt import kkt_error, kkt_rounding
 from anchorjax.problems._linear import Dense, Matrix
 from anchorjax.problems._norm import matrix_norm
 from anchorjax.problems._players import pair_prox
-from anchorjax.problems._program_input import as_bounds, as_constraints, as_flat
+from anchorjax.problems._program_input import (
+    INFINITE,
+    as_bounds,
+    as_constraints,
+    as_flat,
+)
 from anchorjax.problems._stacked import Stacked
+from anchorjax.problems._units import Units, find_units
 from anchorjax.problems.base import Problem
 from anchorjax.prox._box import Box
 
 _FAR = 1e3  # a bound this many times larger than x is not what holds it
-_ENTRYWISE = 1e-2  # a single row may be 100 times less accurate than the norms
 
 
 class LinearProgram(Problem):
@@ -35,6 +42,7 @@ class LinearProgram(Problem):
     b_ub: jax.Array | None
     bottom: Matrix | None
     b_eq: jax.Array | None
+    _units: Units | None = None  # within a solve
 
     _certificate_name: ClassVar[str | None] = "kkt_error"
     _is_linear: ClassVar[bool] = True
@@ -47,9 +55,28 @@ class LinearProgram(Problem):
         return Stacked(*blocks) if len(blocks) == 2 else blocks[0]
 
     @property
-    def b(self) -> jax.Array:
+    def _limits(self) -> jax.Array:
         blocks = [block for block in (self.b_ub, self.b_eq) if block is not None]
         return jnp.concatenate(blocks) if blocks else jnp.zeros(0, self.c.dtype)
+
+    @property
+    def _switched_off(self) -> jax.Array:
+        """The rows that constrain nothing. Each acts as 0ᵀx ≤ 1, which is finite."""
+        # In float32 the norm of the slack would overflow before that.
+        huge = INFINITE if self.c.dtype == jnp.float64 else 1e17
+        return (self._limits >= huge) & (self._least_multipliers == 0)
+
+    @property
+    def _least_multipliers(self) -> jax.Array:
+        return self.prox.proxes[1].lower  # type: ignore[union-attr]
+
+    @property
+    def b(self) -> jax.Array:
+        return jnp.where(self._switched_off, 1, self._limits)
+
+    @property
+    def units(self) -> Units:
+        return find_units(self) if self._units is None else self._units
 
     @property
     def bounds(self) -> tuple[jax.Array, jax.Array]:
@@ -66,7 +93,8 @@ class LinearProgram(Problem):
             return as_vector("z0", z, columns), jnp.zeros(rows, z.dtype)
         if not isinstance(z, tuple | list) or len(z) != 2:
             raise ValueError("`z0` must be the vector x or the pair (x, multipliers).")
-        return as_vector("z0[0]", z[0], columns), as_vector("z0[1]", z[1], rows)
+        x, y = as_vector("z0[0]", z[0], columns), as_vector("z0[1]", z[1], rows)
+        return x, jnp.where(self._switched_off, 0, y)
 
     def _default_start(self) -> PyTree:
         x = jnp.clip(jnp.zeros_like(self.c), *self.bounds)
@@ -76,14 +104,15 @@ class LinearProgram(Problem):
         return self.c + self.matrix.rmatvec(y)
 
     def _slack(self, x: jax.Array) -> jax.Array:
-        return self.b - self.matrix.matvec(x)
+        return self.b - jnp.where(self._switched_off, 0, self.matrix.matvec(x))
 
     def _evaluate(self, z: PyTree) -> PyTree:
         return self._reduced_costs(z[1]), self._slack(z[0])
 
     def _violation(self, excess: jax.Array) -> jax.Array:
         """The part of A x − b that breaks the constraints."""
-        return jnp.maximum(excess, self.prox.proxes[1].lower.astype(excess.dtype))  # type: ignore[union-attr]
+        broken = jnp.maximum(excess, self._least_multipliers.astype(excess.dtype))
+        return jnp.where(self._switched_off, 0, broken)
 
     def _binding_bounds(self, costs: jax.Array) -> jax.Array:
         """The bound that each reduced cost pushes x against; 0 if there is none."""
@@ -98,61 +127,17 @@ class LinearProgram(Problem):
         bounds = jnp.where(costs > 0, *self.bounds)
         return jnp.where(jnp.abs(bounds) <= _FAR * (1 + jnp.abs(x).max()), costs, 0)
 
-    def _relative(
-        self, primal: jax.Array, dual: jax.Array, gap: jax.Array, objectives: jax.Array
-    ) -> jax.Array:
-        """The largest of the three errors, each relative to its data."""
-        c, b = Vector.of(self.c).norm(), Vector.of(self.b).norm()
-        # With the customary 1, a tiny objective would make every feasible x optimal.
-        unit = jnp.where(c == 0, 1, jnp.minimum(c, 1))
-        primal, dual = Vector.of(primal).norm(), Vector.of(dual).norm()
-        feasibility = jnp.maximum(primal / (1 + b), dual / (unit + c))
-        return jnp.maximum(feasibility, jnp.abs(gap) / (unit + objectives))
-
-    def _entrywise(self, z: PyTree, primal: jax.Array, dual: jax.Array) -> jax.Array:
-        """The largest error in a row or column, relative to its own terms.
-
-        In a norm, one entry of 1e6 in b or c would hide every other constraint.
-        """
-        magnitudes = self.matrix.map_entries(jnp.abs)
-
-        def largest(errors: jax.Array, data: jax.Array, terms: jax.Array) -> jax.Array:
-            sizes = jnp.abs(data) + terms
-            unit = jnp.where(
-                jnp.any(data != 0), jnp.minimum(sizes.max(initial=0), 1), 1
-            )
-            return jnp.max(jnp.abs(errors) / (unit + sizes), initial=0)
-
-        rows = largest(primal, self.b, magnitudes.matvec(jnp.abs(z[0])))
-        return jnp.maximum(
-            rows, largest(dual, self.c, magnitudes.rmatvec(jnp.abs(z[1])))
-        )
+    def _conditioned(self) -> "LinearProgram":
+        return self._replace(_units=self.units)
 
     def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
-        """The relative KKT error."""
-        (x, y), (costs, slack), (lower, upper) = z, value, self.bounds
-        held = self._bound_multipliers(x, costs)
-        primal = jnp.sum(self.c * x)
-        dual = jnp.sum(held * self._binding_bounds(held)) - jnp.sum(self.b * y)
-        errors = self._violation(-slack), costs - held, primal - dual
-        error = self._relative(*errors, jnp.abs(primal) + jnp.abs(dual))
-        error = jnp.maximum(error, _ENTRYWISE * self._entrywise(z, *errors[:2]))
-        return jnp.where(jnp.any(lower > upper), jnp.inf, error)
+        return kkt_error(self, z, value)
 
     def _scale(self) -> jax.Array:
         return jnp.ones((), self.c.dtype)
 
     def _rounding(self, z: PyTree, value: PyTree) -> tuple[jax.Array, int]:
-        (x, y), (costs, slack) = z, value
-        magnitudes, eps = self.matrix.map_entries(jnp.abs), epsilon(z) / 4
-        rows = eps * magnitudes.matvec(jnp.abs(x))
-        columns = eps * (magnitudes.rmatvec(jnp.abs(y)) + jnp.abs(self.c))
-        # Rounding cannot violate a constraint that has room to spare.
-        primal = jnp.where(self._violation(rows - slack) == 0, 0, rows)
-        held = self._bound_multipliers(x, costs)
-        dual = jnp.where(jnp.abs(held) > columns, 0, columns)
-        gap = Vector.of((columns * x, rows * y)).norm()
-        return self._relative(primal, dual, gap, 2 * jnp.abs(jnp.sum(self.c * x))), 1
+        return kkt_rounding(self, z, value), 1
 
     def _refute(
         self, z: PyTree, value: PyTree, earlier_z: PyTree, earlier_value: PyTree
@@ -195,15 +180,18 @@ def linear_program(
     `solve` returns `.x`, the objective `.value`, `.multipliers_ub` (never negative),
     `.multipliers_eq` and `.reduced_costs` = c + Aᵀy. The multipliers are −∂value/∂b,
     the negatives of SciPy's marginals. `.residual`, or `.kkt_error`, is the largest of
-    the relative primal residual, dual residual and duality gap, and of a hundredth of
-    the relative error in any one row or column. If the status is
-    infeasible or unbounded, `.ray`, a pair like z, proves it.
+    the relative primal residual, dual residual and duality gap, and of an error that
+    judges each row and column in its own units. If the status is infeasible or
+    unbounded, `.ray`, a pair like z, proves it.
+
+    pandas arguments are matched by label. The variables keep the order of the first
+    argument that labels them, and `solution.to_pandas()` labels the answer.
 
     Args:
         c: The costs.
         A_ub: The inequalities' matrix: an array, a pandas table, SciPy sparse, BCOO
             or BCSR.
-        b_ub: Their right-hand side.
+        b_ub: Their right-hand side. From 1e20 on, inf included, it switches a row off.
         A_eq: The equalities' matrix, likewise.
         b_eq: Their right-hand side.
         bounds: One (lower, upper) pair for all variables, one pair for each, or a
@@ -215,7 +203,12 @@ def linear_program(
         >>> print(np.round(solution.x, 2), f"{solution.value:.2f}")
         [3. 1.] -5.00
     """
-    c = as_flat("c", c)
+    align = Alignment()
+    c = as_flat("c", align.vector("c", c, "x"))
+    A_ub = align.matrix("A_ub", A_ub, "multipliers_ub", "x")
+    b_ub = align.vector("b_ub", b_ub, "multipliers_ub")
+    A_eq = align.matrix("A_eq", A_eq, "multipliers_eq", "x")
+    b_eq = align.vector("b_eq", b_eq, "multipliers_eq")
     (size,) = member_shape(c)
     if size == 0:
         raise ValueError("`c` is empty. Give the program at least one variable.")
@@ -227,5 +220,10 @@ def linear_program(
 
     counts = [0 if b is None else member_shape(b)[0] for b in (data[2], data[4])]
     signs = Box(jnp.asarray(np.repeat([0, -np.inf], counts), dtype), None)
-    prox = pair_prox(Box(*as_bounds(bounds, size, dtype)), signs)
-    return LinearProgram(*data, prox=prox)
+    prox = pair_prox(Box(*as_bounds(bounds, size, dtype, align)), signs)
+    labels = align.labels | {"reduced_costs": align.labels.get("x")}
+    blocks = zip(("multipliers_ub", "multipliers_eq"), counts, strict=True)
+    rows: list[Any] = [labels.get(name) for name, count in blocks if count]
+    if rows and all(index is not None for index in rows):
+        labels["y"] = rows[0].append(rows[1:])  # for a start
+    return remember(LinearProgram(*data, prox=prox), labels)

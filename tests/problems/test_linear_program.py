@@ -311,3 +311,22 @@ def test_one_huge_or_all_tiny_entries_hide_nothing():
             ax.solve(ax.linear_program([1, 1], np.eye(2), [-1, 1e6]))
         with pytest.warns(ax.ConvergenceWarning, match="UNBOUNDED"):
             ax.solve(ax.linear_program([-1, 1e6], [[0, 1], [0, 0]], [1, 1]))
+
+
+def test_missing_masked_and_big_endian_bounds():
+    sides = lambda bounds: ax.linear_program([1, 1], bounds=bounds).bounds
+    for bounds in (
+        [(pd.NA, 1), (0, pd.NA)],
+        pd.DataFrame([[None, 1], [0, None]], dtype="Int64"),
+        np.array([[np.nan, 1], [0, INF]], ">f4"),
+        np.ma.array([[-INF, 1], [0, INF]]),
+    ):
+        np.testing.assert_array_equal(sides(bounds), [[-INF, 0], [1, INF]])
+    for bounds in np.ma.masked_equal([[-999, 1], [0, 1]], -999), (0, np.ma.masked):
+        with pytest.raises(ValueError, match="`bounds` has masked"):
+            sides(bounds)
+    with jax.debug_nans():
+        upper = lambda cap: sides([(np.nan, cap), (0, None)])[1]
+        np.testing.assert_array_equal(
+            jax.jvp(upper, (2.0,), (1.0,)), [[2, INF], [1, 0]]
+        )

@@ -252,3 +252,28 @@ def test_bilinear_has_the_dense_iterates():
         for matrix in (as_bcoo(DENSE), DENSE)
     )
     assert_allclose(sparse, dense, rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["int8", "uint8", "bool", ">i2", ">f8"])
+def test_duplicates_add_up_as_floats(kind):
+    data = np.array([200, 200, 1] if kind == "uint8" else [100, 100, 1]).astype(kind)
+    native = data.astype(data.dtype.newbyteorder("="))
+    expected = np.diag([2.0 * data[0], 1])
+    indices, pointers = np.array([0, 0, 1]), np.array([0, 2, 3])
+    matrices = [
+        sp.coo_array((native, (indices, indices))),
+        sp.csr_matrix((native, indices, pointers)),
+        sp.csc_array((native, indices, pointers)),
+        sp.bsr_array((native[:, None, None], indices, pointers)),
+    ]
+    for matrix in matrices:
+        matrix.data = data.reshape(matrix.data.shape)
+    matrices.append(BCOO((native, np.c_[indices, indices]), shape=(2, 2)))
+    matrices.append(BCSR((native, indices, pointers), shape=(2, 2)))
+    ones = np.ones(2)
+    for matrix in matrices:
+        game = ax.matrix_game(matrix, row_player="max")
+        np.testing.assert_array_equal(game.matrix.matvec(ones), -expected @ ones)
+        both = ax.linear_program(ones, matrix, ones, matrix, ones).matrix
+        np.testing.assert_array_equal(both.matvec(ones), np.tile(expected @ ones, 2))
+        assert matrix.data.size == 3
