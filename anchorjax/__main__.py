@@ -11,7 +11,7 @@ import jax
 
 from anchorjax import __version__
 from anchorjax.figures import _output
-from anchorjax.figures._families import KINDS, family
+from anchorjax.figures._families import KINDS, check_fits, family
 from anchorjax.figures._figure_1 import figure_1
 from anchorjax.figures._figure_2 import figure_2
 from anchorjax.figures._figure_3 import figure_3
@@ -46,9 +46,11 @@ def _flock(arguments: argparse.Namespace) -> None:
     methods = arguments.methods
     if methods and len(set(methods)) < len(methods):
         raise ValueError("--methods repeats a method. List each once.")
+    sizes = arguments.size, arguments.problems, arguments.starts
+    count = len(methods) + 1 if methods else 5  # with the control
+    check_fits(arguments.problem, *sizes, count, len(arguments.step_sizes))
     if _output.can_draw():
         _prepare(arguments.out)
-    sizes = arguments.size, arguments.problems, arguments.starts
     runs = family(arguments.problem, *sizes, arguments.seed)
     step_sizes, steps = arguments.step_sizes, arguments.steps
     flock(runs, methods, arguments.control, step_sizes, steps, arguments.out)
@@ -111,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="{flock,figures}")
     for name, command, add_flags, summary in (
-        ("flock", _flock, _flock_flags, "Measure how fast the methods' paths merge."),
+        ("flock", _flock, _flock_flags, "Tell which methods' paths merge."),
         ("figures", _figures, _figures_flags, "Draw the paper's three figures."),
     ):
         subparser = commands.add_parser(name, help=summary, description=summary)
@@ -142,7 +144,7 @@ def _flock_flags(add: Callable[..., argparse.Action]) -> None:
         type=str.lower,
         choices=METHODS,
         metavar="NAME",
-        help="some of %(choices)s; the picture measures from the last (default: eag "
+        help="some of %(choices)s; distances are to the last (default: eag "
         "feg aps ohm, or apg ohm_drs on a constrained problem)",
     )
     add(

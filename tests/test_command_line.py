@@ -68,6 +68,11 @@ def test_by_default_anchored_methods_flock_and_the_control_does_not(
 ):
     text = call(f"flock {TINY} --steps 5e3")
     assert text.startswith("2 x 2 x 3 runs")
+    for name in "EAG", "FEG", "APS":
+        assert re.search(rf"{name} +flocks with OHM: at most 0.5\d/k²", text)
+        assert re.search(rf"{name} +follows OHM", text)
+    assert re.search(r"anchor\) +does not flock(.|\n)*anchor\) +stays apart", text)
+    assert text.index("flocks with") < text.index("follows") < text.index("exponent")
     for pair in "EAG - FEG", "EAG - APS", "EAG - OHM", "FEG - OHM", "APS - OHM":
         ((_, worst_distance, exponent, _),) = rows(text, pair)
         assert worst_distance < 1e-10 and -2.5 < exponent < -1.9
@@ -80,6 +85,19 @@ def test_by_default_anchored_methods_flock_and_the_control_does_not(
     assert_allclose(gaps["EG (no anchor)"][-1], [5000, distance], rtol=0.05)
     assert np.all(gaps["FEG"][:, 1] < gaps["FEG bound"][:, 1])
     assert gaps["FEG bound"][-1, 1] < distance
+    k, worst = curves(figures[1].axes[0])["FEG"][-1]
+    assert_allclose(k**2 * worst, 4 / np.e**2, rtol=0.02)
+
+
+@pytest.mark.usefixtures("without_matplotlib")
+def test_on_a_rotation_the_verdicts_part_the_newer_methods(call):
+    text = call(
+        "flock --problem rotation --starts 1 --steps 2000 --step-sizes 0.1 "
+        "--methods fast_ogda arg feg"
+    )
+    assert re.search("ARG +flocks(.|\n)*ARG +follows FEG", text)
+    for name in "Fast OGDA", r"EG \(no anchor\)":
+        assert re.search(f"{name} +does not flock(.|\n)*{name} +stays apart", text)
 
 
 @pytest.mark.usefixtures("without_matplotlib")
@@ -174,6 +192,9 @@ def test_figure_3_gives_every_method_the_same_calls(call, figures, monkeypatch):
         ("flock --methods feg feg", "--methods repeats"),
         ("flock --steps 0", "--steps.*whole number"),
         ("flock --size 2.5", "--size.*whole number"),
+        ("flock --size 100000000", "--size.*GB of memory"),
+        ("flock --problems 1e8", "--problems.*GB of memory"),
+        ("flock --problem rotation --starts 1e9", "--starts.*GB of memory"),
         ("flock --seed -1", "--seed.*whole number"),
         ("flock --step-sizes nan", "--step-sizes.*positive"),
         ("flock --out taken", "--out.*folder"),

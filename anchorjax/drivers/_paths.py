@@ -1,5 +1,7 @@
 """The distances between paths, and what they say about merging."""
 
+import functools
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
     import xarray
 
 # A path follows another if `relative` is below the first, and is apart past the second.
-_FOLLOWS, _APART = 1e-3, 1e-2
+_FOLLOWS, _APART = 0.01, 0.05
 
 
 class MergingPaths(Result):
@@ -81,9 +83,13 @@ class MergingPaths(Result):
     def verdict(self, to: str | None = None) -> str:
         """In words, which methods merge with the one named `to`, or with the last."""
         to = self.names[-1 if to is None else self._index(to)]
-        others = [name for name in self.names if name != to]
-        width = max(map(len, others), default=0)
-        lines = (f"  {name:{width}}  {self._judged(name, to)}" for name in others)
+        facts = jax.device_get(_facts_of_each(self, to))
+        width = max(len(name) for name in self.names)
+        lines = (
+            f"  {name:{width}}  {self._judged(to, known)}"
+            for name, known in zip(self.names, facts, strict=True)
+            if name != to
+        )
         return "\n".join([self._heading(to), *lines])
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -123,19 +129,26 @@ class MergingPaths(Result):
         return (squared <= level) & jnp.isfinite(level)
 
     def _heading(self, to: str) -> str:
-        size = self.squared_distance[..., 0, 0, 0].size
+        size = math.prod(self.squared_distance.shape[:-3])
         runs = f" (median of {size} runs)" if size > 1 else ""
+        k = np.asarray(self.steps).max()
         return (
-            f"At step {np.max(self.steps):,}, the squared distance to {to} over what "
+            f"At step {k:,}, the squared distance to {to} over what "
             f"{to} has still to go{runs}:"
         )
 
-    def _judged(self, name: str, to: str) -> str:
-        last = lambda values: np.asarray(values)[..., -1].ravel()
-        ratios = last(self.relative(name, to))
-        blown_up = ~np.isfinite(last(self.between(name, to)))
+    def _facts(self, name: str, to: str) -> dict[str, jax.Array]:
+        return {
+            "squared": self.between(name, to),
+            "relative": self.relative(name, to),
+            "noise": self.at_rounding_level(name, to),
+        }
+
+    def _judged(self, to: str, facts: dict[str, np.ndarray]) -> str:
+        last = lambda name: facts[name][..., -1].ravel()
+        ratios, blown_up = last("relative"), ~np.isfinite(last("squared"))
         # Rounding can inflate a small ratio, but it does not make one.
-        inflated = last(self.at_rounding_level(name, to)) & (ratios >= _FOLLOWS)
+        inflated = last("noise") & (ratios >= _FOLLOWS)
         unknown = ~blown_up & (np.isnan(ratios) | (inflated & (ratios < 0.5)))
         counts = {"blew up": blown_up.sum(), "at rounding level": unknown.sum()}
         notes = "".join(f"; {n} {what}" for what, n in counts.items() if n)
@@ -149,6 +162,12 @@ class MergingPaths(Result):
         words = "stays apart from" if median > _APART else words
         largest = f" (largest {ratios.max():.1e}{notes})" if blown_up.size > 1 else ""
         return f"{words} {to}: {median:.1e}{largest}"
+
+
+@functools.partial(jax.jit, static_argnames="to")
+def _facts_of_each(paths: MergingPaths, to: str) -> list[dict[str, jax.Array]]:
+    """As one program, which compiles sooner than its operations do one by one."""
+    return [paths._facts(name, to) for name in paths.names]
 
 
 @jax.jit

@@ -45,37 +45,47 @@ class WorstMerging(MergingPaths, kw_only=True):
 
     @property
     def _is_strongly_monotone(self) -> bool:
-        return bool(np.min(self.eigenvalues.real) > 0)
+        return bool(np.asarray(self.eigenvalues).real.min() > 0)
 
     def _heading(self, to: str) -> str:
         if self._is_strongly_monotone:
             return "In the worst case over linear problems. " + super()._heading(to)
         return (
             f"The squared distance to {to} in the worst case over linear problems, up "
-            f"to step k = {np.max(self.steps):,}:"
+            f"to step k = {np.asarray(self.steps).max():,}:"
         )
 
-    def _judged(self, name: str, to: str) -> str:
+    def _facts(self, name: str, to: str) -> dict[str, jax.Array]:
+        scaled = self._scaled(name, to)
+        early = self._each(self.steps <= self.steps[..., -1:] / 2)
+        return super()._facts(name, to) | {
+            "exponent": self.exponent(name, to),
+            "constant": self.constant(name, to),
+            "final constant": scaled[..., -1],
+            "early constant": scaled.max(-1, where=early, initial=0),
+        }
+
+    def _judged(self, to: str, facts: dict[str, np.ndarray]) -> str:
         """In a batch, the member that flocks least decides."""
         if self._is_strongly_monotone:  # then all methods converge, faster than 1/k
-            return super()._judged(name, to)
-        last = np.asarray(self.between(name, to))[..., -1]
-        same = np.asarray(self.at_rounding_level(name, to))[..., -1]
-        if not np.all(last < 1e3):
+            return super()._judged(to, facts)
+        squared, same = facts["squared"], facts["noise"].all(-1)
+        if not np.all(squared < 1e3):
             return "does not flock: it blows up"
         if same.all():
             return f"takes {to}'s own path, to rounding level"
 
-        exponent = np.where(same, -np.inf, self.exponent(name, to))
-        constant = np.asarray(self.constant(name, to))
+        exponent = np.where(same, -np.inf, facts["exponent"])
+        constant, final = facts["constant"], facts["final constant"]
+        if np.any((constant > _MODEST) & (final < constant / 10)):
+            return f"does not flock: it strays by {squared.max():.2g}, and returns late"
         if np.all(exponent < -1.5):
-            scaled, steps = np.asarray(self._scaled(name, to)), self._each(self.steps)
-            halfway = np.where(steps <= steps[..., -1:] / 2, scaled, 0).max(-1)
-            if np.all(same | (scaled[..., -1] < 1.1 * halfway)):
+            if np.all(same | (final < 1.1 * facts["early constant"])):
                 return f"flocks with {to}: at most {constant.max():.2g}/k²"
             return f"nearly flocks: {constant.max():.2g}/k², but that constant grows"
+        last = squared[..., -1].max()
         if np.any(~(exponent < -1.5) & (constant > _MODEST)):
             if exponent.max() < -0.5:
                 return f"does not flock: it falls only like k^{exponent.max():.1f}"
-            return f"does not flock: it is still {last.max():.2g}"
-        return f"cannot be told yet: {last.max():.2g} so far; take more steps"
+            return f"does not flock: it is still {last:.2g}"
+        return f"cannot be told yet: {last:.2g} so far; take more steps or records"

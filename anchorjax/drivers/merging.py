@@ -142,7 +142,7 @@ def _as_limit(solution: PyTree, z: PyTree) -> Vector:
             f"`solution` has the shape {jax.tree.map(jnp.shape, solution)}, and z has "
             f"{shapes}. Pass one point, or mark a batch of them with ax.over."
         )
-    return Vector.of(Vector(jax.tree.structure(z).unflatten(leaves)).like(z))
+    return Vector.of(Vector(jax.tree.unflatten(jax.tree.structure(z), leaves)).like(z))
 
 
 def _distances(points: list[Vector]) -> jax.Array:

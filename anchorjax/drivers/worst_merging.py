@@ -39,7 +39,7 @@ def worst_merging(
 
     The family is the normal linear operators with the given constants, from a start at
     distance 1 from the solution, on a grid of 3,133 eigenvalues. Methods that flock
-    have the `exponent` −2 once k is past about 20/(αL)², and the rest have 0.
+    have the `exponent` −2 once k is past about 10/(αL)², and the rest have 0.
 
     This is a lower bound on the worst case over all monotone problems. It says nothing
     of nonlinear or non-normal operators, of proxes, or of methods that adapt to the

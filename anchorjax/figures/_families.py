@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from anchorjax._pytree import PyTree
+from anchorjax.drivers._schedule import _memory
 from anchorjax.problems import gallery
 from anchorjax.problems._linear import product
 from anchorjax.problems.base import Problem
 from anchorjax.problems.functional import inclusion
 from anchorjax.problems.gallery import Instance
+
+RECORDS = 300  # of each run
 
 
 class Family(NamedTuple):
@@ -65,6 +68,7 @@ def _starts_nearby(z0: PyTree, count: int, rng: np.random.Generator) -> list[PyT
 class _Kind(NamedTuple):
     instance: Callable[[int, int], Instance]  # of a size and a seed
     is_random: bool = True
+    has_size: bool = True
     starts: Callable[..., list[PyTree]] = _starts_nearby
 
 
@@ -77,10 +81,35 @@ KINDS = {
     "gaussian_game": _Kind(lambda n, s: gallery.gaussian_game(n, n, seed=s)),
     "harker_pang": _Kind(lambda n, s: gallery.harker_pang(n, seed=s)),
     "ouyang_xu": _Kind(lambda n, _: gallery.ouyang_xu(n), is_random=False),
-    "rotation": _Kind(lambda *_: gallery.rotation(), is_random=False),
-    "huber": _Kind(lambda *_: gallery.huber(), is_random=False),
-    "kuhn_poker": _Kind(lambda *_: gallery.kuhn_poker(), is_random=False),
+    "rotation": _Kind(lambda *_: gallery.rotation(), is_random=False, has_size=False),
+    "huber": _Kind(lambda *_: gallery.huber(), is_random=False, has_size=False),
+    "kuhn_poker": _Kind(
+        lambda *_: gallery.kuhn_poker(), is_random=False, has_size=False
+    ),
 }
+
+
+def check_fits(
+    name: str, size: int, problems: int, starts: int, methods: int, step_sizes: int
+) -> None:
+    """Refuse what the memory cannot hold, before any of it is built."""
+    kind = KINDS[name]
+    size, problems = size if kind.has_size else 64, problems if kind.is_random else 1
+    runs = problems * starts * step_sizes
+    # In float64. Matrices are stacked, sent to the device and inverted; records joined.
+    needs = {
+        f"--size {size:,} with {problems:,} problem(s)": 8
+        * size**2
+        * (4 * problems + 4),
+        f"--problems, --starts and --step-sizes, {runs:,} runs in all,": 24
+        * runs
+        * (RECORDS * methods * (methods + 6) + size),
+    }
+    if (needed := sum(needs.values())) > _memory():
+        raise ValueError(
+            f"{max(needs, key=needs.__getitem__)} would need {needed / 1e9:,.0f} GB of "
+            f"memory, and there are {_memory() / 1e9:,.0f} GB. Ask for less."
+        )
 
 
 def family(name: str, size: int, problems: int, starts: int, seed: int) -> Family:

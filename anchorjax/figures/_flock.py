@@ -1,4 +1,4 @@
-"""`anchorjax flock`: how fast the methods' paths merge, over a family of runs."""
+"""`anchorjax flock`: which methods merge, in the worst case and on a family of runs."""
 
 import contextlib
 import itertools
@@ -12,25 +12,28 @@ import numpy as np
 
 import anchorjax as ax
 from anchorjax.figures import _output
-from anchorjax.figures._families import Family
+from anchorjax.figures._families import RECORDS, Family
 
 # Each flag's word, with the method's name in the paper and its constructor.
 METHODS: dict[str, tuple[str, Callable[[Any], ax.Method]]] = {
     "eag": ("EAG", ax.eag),
     "feg": ("FEG", ax.feg),
     "aps": ("APS", ax.aps),
+    "arg": ("ARG", ax.arg),
     "ohm": ("OHM", ax.ohm),
     "sm_eag": ("SM-EAG+", ax.sm_eag),
     "oc_halpern": ("OC-Halpern", ax.oc_halpern),
     "apg": ("APG*", ax.apg),
     "ohm_drs": ("OHM-DRS", ax.ohm_drs),
+    "fast_ogda": ("Fast OGDA", ax.fast_ogda),
+    "fast_km": ("Fast KM", ax.fast_km),
 }
 CONTROLS: dict[str, tuple[str, Callable[[Any], ax.Method]]] = {
     "eg": ("EG (no anchor)", ax.eg),
     "og": ("OG (no anchor)", ax.og),
     "gda": ("GDA (no anchor)", ax.gda),
 }
-_WITH_PROX = "feg", "apg", "ohm_drs"
+_WITH_PROX = "feg", "aps", "arg", "apg", "ohm_drs"
 _STARTS_DRAWN = 4
 _BLOWN_UP = 1e100  # as in the picture's legend
 
@@ -58,24 +61,40 @@ def flock(
         f"of {len(named)} methods, {num_steps:,} steps each, in one compiled call",
         flush=True,
     )
+    worst = _worst_case(dict(chosen), max(step_sizes))
+    solutions = family.solutions and ax.over("problem", family.solutions)
     paths = ax.merging_paths(
         named,
         problems,
         starts,
         num_steps=num_steps,
-        every=ax.log_spaced(300),
+        every=ax.log_spaced(RECORDS),
         record={"plane": _plane},
+        solution=solutions,
         progress=_output.show_progress(),
     )
+    print("\n2. Do their paths merge on these problems, before they converge?")
+    print(paths.verdict(to=paths.names[-2]))
     _print_pairs(paths)
     if not _output.can_draw():
         print(f"No picture was saved. For that, {_output.GET_MATPLOTLIB}.")
         return
     bound = None
-    if family.solutions is not None:
-        ends = {"z0": starts, "solution": ax.over("problem", family.solutions)}
+    if solutions is not None:
+        ends = {"z0": starts, "solution": solutions}
         bound = _tightest_bound(named, problems, paths.steps, ends)
     _draw(paths, bound, folder / "flock.png")
+    _draw_worst(worst, folder / "worst-case.png")
+
+
+def _worst_case(methods: dict[str, Callable], step_size: float) -> ax.WorstMerging:
+    """It is the same for any problem, and takes the steps that its verdict needs."""
+    print(f"\n1. Which methods flock, at the step size {step_size:g}/L?")
+    num_steps = round(10 / np.clip(step_size, 0.01, 0.1) ** 2)
+    named = {name: method(step_size) for name, method in methods.items()}
+    worst = ax.worst_merging(named, num_steps=num_steps)
+    print(worst.verdict(to=worst.names[-2]), flush=True)
+    return worst
 
 
 def _suitable(methods: Sequence[str] | None, problem: ax.Problem) -> Sequence[str]:
@@ -116,12 +135,12 @@ def _print_pairs(paths: ax.MergingPaths) -> None:
         blown_up |= not finite.all()
     header = ["pair", "squared distance", "worst", "exponent", "worst", "runs blown up"]
     shown = slice(None if blown_up else -1)
+    print("\nEach pair, on these problems:")
     _output.print_table(header[shown], (row[shown] for row in rows))
     print(
         "\nMedian and worst over the runs: the squared distance at the last step, and\n"
-        "the p that fits it to k^p over the last decade of steps. Where the paper\n"
-        "proves merging, the squared distance stays under a constant times k^-2;\n"
-        "while it is far below that bound, p may be larger than -2."
+        "the p that fits it to k^p over the last decade of steps, or - at rounding\n"
+        "level. This p is no verdict: paths that only share a limit can have p = -2."
     )
 
 
@@ -152,4 +171,14 @@ def _draw(paths: ax.MergingPaths, bound: dict | None, file: Path) -> None:
     runs = np.prod(paths.squared_distance.shape[:-3])
     _output.set_title(left, "Paths on one problem")
     _output.set_title(right, f"Distance between paths: median and range of {runs} runs")
+    _output.save(figure, file)
+
+
+def _draw_worst(worst: ax.WorstMerging, file: Path) -> None:
+    figure, left, right = _output.two_panels(widths=(3, 1))
+    to = worst.names[-2]
+    ax.plot.distances(worst, to=to, ax=left)
+    first = next(name for name in worst.names if name != to)
+    ax.plot.eigenvalues(worst, first, to, ax=right)
+    _output.set_title(left, "The worst case over linear problems")
     _output.save(figure, file)

@@ -34,12 +34,14 @@ def can_draw() -> bool:
     return True
 
 
-def two_panels() -> tuple["Figure", Any, Any]:
+def two_panels(widths: Sequence[float] = (1, 1)) -> tuple["Figure", Any, Any]:
     # Not through pyplot, which would look for a screen and keep the figure alive.
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10.5, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.05})
+    left, right = figure.subplots(
+        1, 2, width_ratios=widths, gridspec_kw={"wspace": 0.05}
+    )
     return figure, left, right
 
 

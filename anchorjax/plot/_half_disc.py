@@ -67,7 +67,7 @@ def eigenvalues(
     at = np.unravel_index(values.argmax(), values.shape)
     label = f"worst: λ = {grid[at].real:.2g} ± {grid[at].imag:.2g}i"
     x, y = points[at].real, points[at].imag
-    star = {"s": 130, "c": "white", "edgecolors": "black", "marker": "*"}
+    star: dict = {"s": 130, "c": "white", "edgecolors": "black", "marker": "*"}
     ax.scatter([x, x], [y, -y], **star, clip_on=False, zorder=4, label=label)
 
     powers = np.arange(np.floor(np.log10(moduli.max()) + 0.01), centre + 0.5, -2)

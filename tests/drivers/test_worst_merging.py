@@ -95,9 +95,13 @@ def test_strong_monotonicity_gives_geometric_merging():
     assert_allclose([worst.eigenvalues.real.min(), moduli.max()], [0.05, 1])
 
 
-def test_a_short_run_gives_no_verdict_on_the_flock():
-    worst = ax.worst_merging([ax.feg(0.01), ax.ohm(0.01)], num_steps=300)
-    assert "take more steps" in worst.verdict()
+def test_neither_a_short_run_nor_a_meeting_at_the_horizon_is_flocking():
+    alpha = ax.over("step_size", [0.01, 0.5])
+    methods = ax.feg(alpha), ax.dual_ohm(alpha, horizon=301), ax.ohm(alpha)
+    worst = ax.worst_merging(methods, num_steps=300)
+    _, feg, dual = worst.select(step_size=1).verdict().splitlines()
+    assert "flocks with ohm" in feg and "does not flock: it strays" in dual
+    assert "take more steps" in worst.select(step_size=0).verdict().splitlines()[1]
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
