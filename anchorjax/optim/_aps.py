@@ -58,7 +58,7 @@ def aps(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, APSState]:
-        require_params(params)
+        require_params(params, updates)
         v, slope = Vector.of(params), Vector.of(updates)
 
         z0, z, alpha, k = terms(state)

@@ -12,7 +12,13 @@ import numpy as np
 import optax
 
 from anchorjax._inputs import as_count, as_scalar
-from anchorjax._pytree import Scalar
+from anchorjax._pytree import Scalar, is_numeric
+
+
+_FILTER = (
+    "Pass only the arrays to train: of an Equinox module, "
+    "eqx.filter(model, eqx.is_inexact_array)."
+)
 
 
 def as_nonnegative(name: str, value: Scalar) -> Scalar:
@@ -48,23 +54,27 @@ def as_transformation(inner: Any) -> optax.GradientTransformationExtraArgs:
     return optax.with_extra_args_support(inner)
 
 
-def require_params(params: optax.Params | None) -> None:
+def require_params(params: optax.Params | None, grads: optax.Updates) -> None:
     if params is None:
         raise ValueError(
             "`params` is missing, but this transformation needs the current "
             "parameters. Call tx.update(grads, state, params)."
         )
+    if len(jax.tree.leaves(params)) > len(jax.tree.leaves(grads)):
+        raise ValueError(f"`params` has leaves that the gradients lack. {_FILTER}")
 
 
 def copy_params(params: optax.Params) -> optax.Params:
     """A copy in new buffers, so that donating the parameters leaves a state whole."""
 
     def copy(leaf: Any) -> jax.Array:
+        if isinstance(leaf, int) or not is_numeric(leaf):
+            raise TypeError(f"`params` holds {leaf!r}, which is no float. {_FILTER}")
         dtype = jnp.result_type(leaf)
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(
                 f"`params` holds a leaf of dtype {dtype}, but only real floats can be "
-                "trained. Convert it, or leave it out with optax.masked."
+                "trained. Convert it, or leave it out with optax.masked or eqx.filter."
             )
         # Naming the dtype drops the weak type, which would force a second trace.
         return jnp.array(leaf, dtype, copy=True)

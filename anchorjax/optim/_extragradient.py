@@ -176,7 +176,7 @@ def _alternate(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, ExtragradientState]:
-        require_params(params)
+        require_params(params, updates)
         here, slope, second = Vector.of(params), Vector.of(updates), state.mid_step
         # z_k is read from the parameters, so a projection between updates counts.
         state = select(second, state, begin_step(state, here, schedule))

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 
 from anchorjax._pytree import PyTree
+from anchorjax.optim._whole_steps import asks_for_whole_step
 
 
 def flip_gradients(
@@ -18,6 +19,7 @@ def flip_gradients(
 
     Put it first in an `optax.chain`. To pass `grad_fn=` to that chain, wrap the chain
     in `whole_steps`. A bare chain refuses, since it would not flip the second gradient.
+    The `grad_fn(params, step)` of `optax.contrib.sam` passes, and must flip its own.
 
     Args:
         mask: A tree like the parameters, or a prefix of it, that is True where they
@@ -41,7 +43,7 @@ def flip_gradients(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, optax.EmptyState]:
-        if extra_args.get("grad_fn") is not None:
+        if asks_for_whole_step(extra_args.get("grad_fn")):
             raise ValueError(
                 "`grad_fn` gives a second gradient that flip_gradients would never "
                 "see. Wrap the whole optimizer: ax.optim.whole_steps(optax.chain(...))."

@@ -133,7 +133,7 @@ def _unboxed(tree: PyTree) -> PyTree:
 
 
 def _overlay(state: Any, params: optax.Params) -> optax.Params:
-    masked = lambda node: isinstance(node, optax.MaskedNode)
+    masked = lambda node: node is None or isinstance(node, optax.MaskedNode)
     pick = lambda z, p: p if masked(z) else jnp.where(state.mid_step, z, p)
     try:
         return jax.tree.map(pick, state.iterate, params, is_leaf=masked)

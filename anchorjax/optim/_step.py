@@ -13,11 +13,12 @@ from anchorjax.optim._state import ExtragradientState
 
 
 def first_state(params: optax.Params, *, anchor: bool = True) -> ExtragradientState:
+    iterate = copy_params(params)
     return ExtragradientState(
         count=jnp.zeros((), jnp.int32),
         mid_step=jnp.array(False),
         step_size=jnp.zeros((), scalar_dtype(params)),
-        iterate=copy_params(params),
+        iterate=iterate,
         anchor=copy_params(params) if anchor else None,
         anchor_age=jnp.zeros((), jnp.int32),
     )
@@ -30,7 +31,8 @@ def begin_step(state: Any, z: Vector, schedule: optax.Schedule) -> Any:
         anchor = select(state.anchor_age == 0, iterate, anchor)
     return state._replace(
         mid_step=jnp.array(True),
-        step_size=jnp.asarray(schedule(state.count), state.step_size.dtype),
+        # A copy, or donating the state would delete the schedule's own array.
+        step_size=jnp.array(schedule(state.count), state.step_size.dtype),
         iterate=iterate,
         anchor=anchor,
     )

@@ -1,5 +1,7 @@
 """Both halves of a step in one update, given a function for the second gradient."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +29,9 @@ def whole_steps(
     half point. If a step is already half done, it finishes that step and no more.
     Without `grad_fn`, or if `inner` holds no two-call method, it is one update.
 
+    `grad_fn` also reaches `inner`, like any keyword. One that needs two arguments, as
+    that of `optax.contrib.sam` does, is only passed on.
+
     Args:
         inner: Any transformation. Its state is the result's state.
 
@@ -46,14 +51,16 @@ def whole_steps(
         state: optax.OptState,
         params: optax.Params | None = None,
         *,
-        grad_fn: Callable[[optax.Params], optax.Updates] | None = None,
+        grad_fn: Callable[..., optax.Updates] | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, optax.OptState]:
+        if grad_fn is not None:
+            extra_args["grad_fn"] = _Served(grad_fn)
         first, middle = inner.update(updates, state, params, **extra_args)
-        if grad_fn is None or not find(TWO_CALL_STATES, state):
+        if not (asks_for_whole_step(grad_fn) and find(TWO_CALL_STATES, state)):
             return first, middle
 
-        require_params(params)
+        require_params(params, updates)
         half = optax.apply_updates(params, first)
         grads = _second_gradient(grad_fn, half)
         second, end = inner.update(grads, middle, half, **extra_args)
@@ -63,6 +70,31 @@ def whole_steps(
         return select(is_mid_step(state), (first, middle), (whole, end))
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Served:
+    """A `grad_fn` on its way in, which must not start another whole step there."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+def asks_for_whole_step(grad_fn: Any) -> bool:
+    """Whether `grad_fn` is meant for us: optax's SAM has its own, of (params, step)."""
+    if grad_fn is None or isinstance(grad_fn, _Served):
+        return False
+
+    def takes(count: int, follow_wrapped: bool) -> bool:
+        try:
+            signature = inspect.signature(grad_fn, follow_wrapped=follow_wrapped)
+            return bool(signature.bind(*range(count)))
+        except (TypeError, ValueError):
+            return False
+
+    return takes(1, True) or not (takes(2, True) and takes(2, False))
 
 
 def _second_gradient(grad_fn: Any, half: optax.Params) -> optax.Updates:

@@ -55,13 +55,13 @@ def anchored(
     inner, period = as_transformation(inner), as_period(restart_every)
 
     def init(params: optax.Params) -> AnchoredState:
-        inner_state = inner.init(params)
+        anchor, inner_state = copy_params(params), inner.init(params)
         if find(APSState, inner_state):
             raise ValueError(
                 "`inner` holds aps, whose parameters are not its iterate. It has an "
                 "anchor already: pass `restart_every` to aps and drop the wrapper."
             )
-        return AnchoredState(copy_params(params), jnp.zeros((), jnp.int32), inner_state)
+        return AnchoredState(anchor, jnp.zeros((), jnp.int32), inner_state)
 
     def update(
         updates: optax.Updates,
@@ -69,7 +69,7 @@ def anchored(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, AnchoredState]:
-        require_params(params)
+        require_params(params, updates)
         z, age = Vector.of(params), state.anchor_age
         restart = (age == 0) & ~is_mid_step(state.inner_state)
         anchor = select(restart, z.like(state.anchor), state.anchor)
@@ -121,13 +121,13 @@ def extrapolated(
     inner = as_transformation(inner)
 
     def init(params: optax.Params) -> ExtrapolatedState:
-        inner_state = inner.init(params)
+        iterate, inner_state = copy_params(params), inner.init(params)
         if find(LOOKAHEAD_STATES, inner_state):
             raise ValueError(
                 "`inner` extrapolates already. Use it without this wrapper, or wrap a "
                 "plain optimizer such as optax.adam."
             )
-        return ExtrapolatedState(jnp.array(False), copy_params(params), inner_state)
+        return ExtrapolatedState(jnp.array(False), iterate, inner_state)
 
     def update(
         updates: optax.Updates,
@@ -135,7 +135,7 @@ def extrapolated(
         params: optax.Params | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, ExtrapolatedState]:
-        require_params(params)
+        require_params(params, updates)
         here, second = Vector.of(params), state.mid_step
         iterate = select(second, state.iterate, here.like(state.iterate))
 
