@@ -15,8 +15,8 @@ from jax import lax
 from anchorjax._pytree import PyTree
 
 
-def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list]:
-    """Turn all that `function` closes over into an explicit first argument.
+def hoist(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`function`, traced now, as a pytree whose leaves are all that it closes over.
 
     A custom derivative sees only arguments, and users' functions may close over
     tracers. `jax.closure_convert` would leave the integer ones behind.
@@ -28,13 +28,12 @@ def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any]
         outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(structure, outputs)
 
-    return hoisted, list(closed.consts)
+    return jax.tree_util.Partial(hoisted, list(closed.consts))
 
 
 def without_derivative(function: Callable[[], PyTree]) -> PyTree:
     """Call `function`, holding constant everything that it closes over."""
-    hoisted, constants = _hoist(function)
-    return hoisted(lax.stop_gradient(constants))
+    return lax.stop_gradient(hoist(function))()
 
 
 def bounded_while(
@@ -44,24 +43,21 @@ def bounded_while(
     max_steps: int,
 ) -> PyTree:
     """A `while_loop` of at most `max_steps`; differentiating it costs all of them."""
-    test, test_constants = _hoist(condition, start)
-    advance, constants = _hoist(body, start)
 
     @jax.custom_jvp
-    def loop(start: PyTree, test_constants: list, constants: list) -> PyTree:
+    def loop(start: PyTree, condition: Callable, body: Callable) -> PyTree:
         return lax.while_loop(
-            lambda carry: (carry[0] < max_steps) & test(test_constants, carry[1]),
-            lambda carry: (carry[0] + 1, advance(constants, carry[1])),
+            lambda carry: (carry[0] < max_steps) & condition(carry[1]),
+            lambda carry: (carry[0] + 1, body(carry[1])),
             (0, start),
         )[1]
 
-    def masked_scan(start: PyTree, test_constants: list, constants: list) -> PyTree:
+    def masked_scan(start: PyTree, condition: Callable, body: Callable) -> PyTree:
         @jax.checkpoint  # or the cond would store its constants at every step
         def step(value: PyTree, _: None) -> tuple[PyTree, None]:
-            running = test(test_constants, value)
-            return lax.cond(running, advance, lambda _, v: v, constants, value), None
+            return lax.cond(condition(value), lambda: body(value), lambda: value), None
 
         return lax.scan(step, start, length=max_steps)[0]
 
     loop.defjvp(functools.partial(jax.jvp, masked_scan))
-    return loop(start, test_constants, constants)
+    return loop(start, hoist(condition, start), hoist(body, start))

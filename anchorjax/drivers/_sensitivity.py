@@ -6,27 +6,23 @@ import jax
 import jax.numpy as jnp
 
 from anchorjax._pytree import PyTree
-from anchorjax._vector import Vector
 from anchorjax.drivers.solution import Solution, Status
-from anchorjax.linalg._implicit import as_root_of, nan_unless
+from anchorjax.linalg._implicit import as_solution_of, nan_unless
 from anchorjax.problems.base import Problem
 
 
 def differentiable(problem: Problem, solution: Solution, alpha: jax.Array) -> Solution:
     """Give `solution.z` its derivative, and add the details that follow from z."""
-    problem, status = problem._shaped(solution.z), solution.status
-    # A stalled solve is as accurate as the precision allows.
-    valid = solution.converged | (status == int(Status.STALLED))
+    problem, status, state = (
+        problem._shaped(solution.z),
+        solution.status,
+        solution.state,
+    )
+    # A stall is as accurate as the precision allows, unless B jumps there.
+    near = solution.residual <= jnp.fmax(state.reference / 100, 100 * state.rounding)
+    valid = solution.converged | ((status == int(Status.STALLED)) & near)
 
-    def optimality(z: PyTree) -> PyTree:
-        point, move = Vector.of(z), alpha * Vector.of(problem.operator(z))
-        if problem.prox is None:
-            return move.like(z)
-        return (
-            point - Vector.of(problem.backward((point - move).like(z), alpha))
-        ).like(z)
-
-    z = as_root_of(optimality, solution.z, valid)
+    z = as_solution_of(problem._conditions(solution.z, alpha), solution.z, valid)
     details = solution.details | problem._answer(z)
     if problem._certificate_name is not None:
         value = _optimal_value(problem, z, valid)

@@ -14,7 +14,6 @@ import optax
 from anchorjax._inputs import as_count, as_scalar
 from anchorjax._pytree import Scalar, is_numeric
 
-
 _FILTER = (
     "Pass only the arrays to train: of an Equinox module, "
     "eqx.filter(model, eqx.is_inexact_array)."

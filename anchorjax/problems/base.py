@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from anchorjax._autodiff import hoist
 from anchorjax._filtered import as_callable, restore_modules
 from anchorjax._inputs import as_point, as_scalar, conform
 from anchorjax._over import map_over
 from anchorjax._pytree import Node, PyTree, Scalar
 from anchorjax._vector import Vector, epsilon, safe_divide
+from anchorjax.linalg._implicit import Conditions, Root
+from anchorjax.problems._normal_map import NormalMap
 from anchorjax.problems._resolvent import solve_resolvent
 from anchorjax.prox import product
 from anchorjax.prox._calculus import as_single_prox
@@ -170,6 +173,12 @@ class Problem(Node, kw_only=True):
     def _lagrangian(self, z: PyTree) -> jax.Array:
         """Its derivative in the data, at a fixed solution z, is the optimal value's."""
         raise NotImplementedError
+
+    def _conditions(self, z: PyTree, step_size: jax.Array) -> Conditions:
+        """The equations that give the solution z its derivative."""
+        if self.prox is None:
+            return Root(hoist(self.operator, z))
+        return NormalMap.of(self._conditioned(), z, step_size)
 
 
 def _uneven(like: jax.Array) -> jax.Array:
