@@ -21,10 +21,10 @@ from anchorjax.drivers._records import Record, Recorders, as_recorders, observe
 from anchorjax.drivers._remaining import Trail
 from anchorjax.drivers._schedule import Every, Schedule, recorded_loop
 from anchorjax.drivers._start import as_arguments, begin, check_method, point_bytes
-from anchorjax.methods._base import Method, State
+from anchorjax.methods._base import Carry, Method
 from anchorjax.problems.base import Problem
 
-_Carry = tuple[tuple[State, ...], Trail | None]
+_Carry = tuple[tuple[Carry, ...], Trail | None]
 
 
 def merging_paths(
@@ -95,19 +95,21 @@ def _merging_paths(
         methods: Any, problem: Problem, z0: Any, recorders: Recorders, solution: PyTree
     ) -> Any:
         problems, states = zip(*(begin(m, problem, z0) for m in methods), strict=True)
+        runs = zip(methods, problems, states, strict=True)
+        carries, steps = zip(*(m._loop(*run) for m, *run in runs), strict=True)
         if solution is None:
             trail = Trail.of(problems, states)
         else:
             trail, limit = None, _as_limit(solution, states[0].z)
 
         def step(carry: _Carry) -> _Carry:
-            states, trail = carry
-            runs = zip(methods, problems, states, strict=True)
-            states = tuple(m.step(problem, state) for m, problem, state in runs)
-            return states, trail and trail.advanced(problems, states)
+            carries, trail = carry
+            carries = tuple(step(c) for step, c in zip(steps, carries, strict=True))
+            states = tuple(state for state, _ in carries)
+            return carries, trail and trail.advanced(problems, states)
 
         def record(carry: _Carry) -> Any:
-            states, trail = carry
+            states, trail = tuple(state for state, _ in carry[0]), carry[1]
             each = [
                 observe(recorders, *run) for run in zip(problems, states, strict=True)
             ]
@@ -123,7 +125,7 @@ def _merging_paths(
             records = jax.tree.map(lambda *xs: jnp.stack(xs), *each)
             return _distances(points), (records, remaining, sizes)
 
-        progress, carry = (token, layout.passes), (states, trail)
+        progress, carry = (token, layout.passes), (carries, trail)
         loop = recorded_loop(step, record, carry, schedule, batch.size, progress)
         distances, rows = loop[1]
         records, remaining, sizes = jax.tree.map(lambda x: x.swapaxes(0, 1), rows)

@@ -69,3 +69,9 @@ def test_a_solution_at_zero_is_reached_though_terms_of_b_cancel_there(dtype):
     trace = ax.run(method, ax.inclusion(operator), [1, 2], num_steps=100)
     assert np.all(trace.residual[:, -1] < 100 * np.finfo(dtype).eps)
     assert np.diff(trace.num_calls).max() < 5000
+
+
+def test_merging_paths_saves_the_same_calls_as_run():
+    problem, methods = nonlinear_problem(), [ax.feg(0.02), ax.ohm(0.02)]
+    paths = ax.merging_paths(methods, problem, START, num_steps=1000, every=1000)
+    assert paths.num_calls[1, -1] < 1.25 * paths.num_calls[0, -1]
