@@ -103,7 +103,7 @@ def summand(problem: Problem, state: State) -> jax.Array:
 
 def _analysis(name: str, problem: Problem, state: State) -> tuple[Series, Oracle]:
     for series in (theorems.series for theorems in TABLE.values()):
-        if series is not None and type(state) is series.state:
+        if series is not None and series.state is type(state):
             return series, Oracle(
                 problem._shaped(state.z), state.z, f"ax.theory.{name}"
             )

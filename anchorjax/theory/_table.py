@@ -29,7 +29,7 @@ class Merging(NamedTuple):
 class Series(NamedTuple):
     """A Lyapunov function, and the summable series that its falls pay for."""
 
-    state: type
+    state: Any  # the class by which a run names this method
     lyapunov: Callable[..., jax.Array]
     term: Callable[..., jax.Array]
     constant: Callable[[jax.Array, jax.Array], jax.Array]  # from αL and 2αμ
