@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 _OUT_OF_REACH = 1e4  # times the size that x or y is sure to have
 _SMALL = 1e-2  # of that size
+# Only the user's units tell b = (1e-15, 1), with noise, from (1, 1e15), with a far row.
+# So a datum up to this counts as binding when the first steps are chosen.
+_ORDINARY = 1e2
 _MOST_ROUNDS = 64
 
 
@@ -39,7 +42,7 @@ class Units(NamedTuple):
 
 class _Data(NamedTuple):
     magnitudes: jax.Array  # 0 where there is none
-    forcing: jax.Array  # whether it is sure to move the solution away from 0
+    forcing: jax.Array  # whether it is taken to move the solution that far from 0
     blocks: jax.Array
 
 
@@ -49,19 +52,21 @@ def find_units(program: "LinearProgram") -> Units:
     b = jnp.where(program._switched_off, 0, program.b)
     rows, columns = equilibrate(matrix)
     row_blocks, column_blocks = _blocks(matrix)
-    limits = jnp.concatenate([rows * b, lower / columns, upper / columns])
+    limits = jnp.abs(jnp.concatenate([b, lower, upper]))
+    scales = jnp.concatenate([rows, 1 / columns, 1 / columns])
+    broken = jnp.concatenate([program._violation(-b) != 0, lower > 0, upper < 0])
     primal = _Data(
-        jnp.where(jnp.isinf(limits), 0, jnp.abs(limits)),
-        jnp.concatenate([program._violation(-b) != 0, lower > 0, upper < 0]),
+        jnp.where(jnp.isinf(limits), 0, limits) * scales,
+        broken | (limits <= _ORDINARY),
         jnp.concatenate([row_blocks, column_blocks, column_blocks]),
     )
     endless = jnp.isinf(jnp.where(c > 0, lower, upper))
-    dual = _Data(jnp.abs(columns * c), endless, column_blocks)
+    dual = _Data(
+        jnp.abs(columns * c), endless | (jnp.abs(c) <= _ORDINARY), column_blocks
+    )
 
     # Multiplying a block's rows and dividing its columns by one factor leaves A alone.
-    factor, x_size, y_size = _balance(
-        *(_sizes(v, b.size + c.size) for v in (primal, dual))
-    )
+    factor, x_size, y_size = _balance(*_sizes(primal, dual, b.size + c.size))
     rows, columns = rows * factor[row_blocks], columns / factor[column_blocks]
 
     signs = matrix.map_entries(jnp.sign)
@@ -117,16 +122,18 @@ def _yielding(
     return (targets != 0) & (carriers > 0)
 
 
-def _sizes(data: _Data, count: int) -> jax.Array:
-    """Each block's norm, without the entries too large to be likely to bind."""
-    magnitudes, forcing, blocks = data
-    zeros = jnp.zeros(count, magnitudes.dtype).at[blocks]
+def _sizes(primal: _Data, dual: _Data, count: int) -> jax.Array:
+    """Each block's two norms, without the entries too large to be likely to bind."""
+    # In one pass, which compiles faster than two.
+    both = zip(primal, dual._replace(blocks=dual.blocks + count), strict=True)
+    magnitudes, forcing, blocks = map(jnp.concatenate, both)
+    zeros = jnp.zeros(2 * count, magnitudes.dtype).at[blocks]
     nonzero = jnp.where(magnitudes > 0, magnitudes, jnp.inf)
-    nearest = jnp.full(count, jnp.inf, magnitudes.dtype).at[blocks].min(nonzero)
+    nearest = jnp.full(2 * count, jnp.inf, magnitudes.dtype).at[blocks].min(nonzero)
     sure = jnp.maximum(zeros.max(jnp.where(forcing, magnitudes, 0)), nearest)
     ratios = magnitudes / sure[blocks]
     squares = zeros.add(jnp.where(ratios <= _OUT_OF_REACH, ratios, 0) ** 2)
-    return jnp.where(squares > 0, sure, 0) * jnp.sqrt(squares)
+    return (jnp.where(squares > 0, sure, 0) * jnp.sqrt(squares)).reshape(2, count)
 
 
 def _blocks(matrix: Matrix) -> tuple[jax.Array, jax.Array]:

@@ -114,7 +114,6 @@ KNOWN = [
     (([1e3, -1e-3], np.diag([1, -1]), [1, 1]), -INF),
     (([-1e3, -1e-3], [[1, 0], [1, -1]], [1, 1]), -INF),
     (([100, -1e-4], COUPLED, [1, 1e7, 1e8]), -1000),
-    (([1, -1e-9], COUPLED, [1, 1e12, 1e13]), -1000),
     (([-1, -2], [[1, 1], [1, 3], [-1, 1]], [4, 6, 1e-12]), -5),
     (([-1, -1], [[1, -1], [1, 1]], [1, 1e12]), -1e12),
     (([-1, -1], [[1, -1], [1, 1]], [1, 1e20]), -INF),
@@ -125,6 +124,7 @@ KNOWN = [
 ]
 # Sizes that float32 cannot hold in one connected block, and rows in units of 1e20.
 HARD = [
+    (([1, -1e-9], COUPLED, [1, 1e12, 1e13]), -1000),
     (([-100, -1e-4], COUPLED, [1, 1e7, 1e8]), -1100),
     (
         (
@@ -145,6 +145,15 @@ def test_small_costs_and_huge_limits(dtype):
         programs, values = zip(*cases, strict=True)
         solution = solved([padded(*x) for x in programs], dtype, rtol=None)
         check(solution, np.array(values), dtype, answered=answered)
+
+
+def test_noise_in_place_of_zeros_costs_no_steps(dtype):
+    programs, values = random_programs()
+    clean = [programs[i] for i in np.flatnonzero(np.isfinite(values))]
+    noisy = [[c, A, np.where(b == 0, 1e-17, b), *rest] for c, A, b, *rest in clean]
+    solutions = solved(clean, dtype), solved(noisy, dtype)
+    check(solutions[1], values[np.isfinite(values)], dtype, answered=1)
+    assert solutions[1].num_steps.sum() < 1.5 * solutions[0].num_steps.sum()
 
 
 def test_limits_that_mean_nothing_are_reported(dtype):
