@@ -73,5 +73,6 @@ def next_weight(
     change = safe_divide(dual, weight * primal, jnp.where(dual > 0, jnp.inf, 1)) ** 0.5
     weight *= jnp.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     # Without a solution one side drifts, and the rule feeds on itself until overflow.
-    reach = jnp.minimum(total**4, float(jnp.finfo(weight.dtype).max) ** 0.3)
+    widest = float(jnp.finfo(weight.dtype).max) ** 0.3
+    reach = jnp.minimum(total, widest ** (1 / 6)) ** 6
     return jnp.clip(weight, limits.first_weight / reach, limits.first_weight * reach)
