@@ -10,8 +10,6 @@ from anchorjax.drivers._schedule import log_spaced
 from anchorjax.drivers._worst_paths import WorstMerging
 from anchorjax.drivers.merging import MergingPaths, merging_paths
 from anchorjax.drivers.run import Trace, run
-from anchorjax.drivers.solution import ConvergenceWarning, Solution, Status
-from anchorjax.drivers.solve import solve
 from anchorjax.drivers.worst_merging import worst_merging
 from anchorjax.methods._base import Method
 from anchorjax.methods.adaptive_anchoring import adaptive_anchoring
@@ -40,6 +38,8 @@ from anchorjax.problems.bilinear import bilinear
 from anchorjax.problems.functional import fixed_point, inclusion, minimax
 from anchorjax.problems.game import matrix_game
 from anchorjax.problems.linear_program import linear_program
+from anchorjax.solving.solution import ConvergenceWarning, Solution, Status
+from anchorjax.solving.solve import solve
 
 if TYPE_CHECKING:
     from anchorjax import optim as optim

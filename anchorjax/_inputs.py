@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from anchorjax._filtered import hold_modules, is_module
-from anchorjax._over import lists_to_arrays, map_over, member_shape, refuse_masked
+from anchorjax._over import (
+    is_key,
+    lists_to_arrays,
+    map_over,
+    member_shape,
+    refuse_masked,
+)
 from anchorjax._pytree import PyTree, Scalar, is_numeric, is_traced, layout
 
 
@@ -28,6 +34,11 @@ def _as_float(name: str, value: Any) -> jax.Array:
     if not isinstance(value, jax.Array):
         traced = is_traced(value)
         value = jnp.asarray(value) if traced else _as_numpy(name, value)
+    if is_key(value):
+        raise TypeError(
+            f"`{name}` holds a random key where numbers belong. Pass it in `args`, "
+            "or as a hyperparameter of your ax.Method."
+        )
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(
             f"`{name}` is complex, but only real problems are supported. Hold the "

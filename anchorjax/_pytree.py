@@ -115,7 +115,8 @@ def describe(title: str, values: dict[str, Any]) -> str:
 
 def _summary(value: Any) -> str:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
-        if value.shape == () and not isinstance(value, jax.core.Tracer):
+        opaque = jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)  # a random key
+        if value.shape == () and not (opaque or isinstance(value, jax.core.Tracer)):
             item = value.item()
             return f"{item:.6g}" if isinstance(item, float) else str(item)
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"

@@ -65,6 +65,15 @@ class Vector(Node):
     def norm(self) -> jax.Array:
         return safe_sqrt(self @ self)
 
+    def careful_norm(self) -> jax.Array:
+        """Slower, but its squares neither overflow nor vanish. It has no derivative."""
+        leaves = jax.tree.leaves(self)
+        largest = jnp.array(
+            [jnp.abs(x).max(initial=0) for x in leaves], self.dtype
+        ).max()
+        unit = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
+        return (self / unit).norm() * unit
+
     def zeros(self) -> "Vector":
         return jax.tree.map(jnp.zeros_like, self)
 

@@ -1,6 +1,8 @@
 """Imports point one way, use no private JAX, and change nothing."""
 
 import ast
+import collections
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +17,7 @@ LAYERS = [
     "problems",
     "methods",
     "drivers",
+    "solving",
     "theory",
     "optim",
     "plot",
@@ -39,8 +42,8 @@ def height(name):
     name = name.removesuffix(".py")
     if name in LAYERS:
         return LAYERS.index(name)
-    # The package's own namespace holds all up to the drivers.
-    return -1 if name.startswith("_") else LAYERS.index("drivers") + 0.5
+    # The package's own namespace holds all up to `solve`.
+    return -1 if name.startswith("_") else LAYERS.index("solving") + 0.5
 
 
 def test_imports_point_down():
@@ -52,6 +55,33 @@ def test_imports_point_down():
         > height(path.relative_to(PACKAGE).parts[0])
     ]
     assert upward == []
+
+
+def test_there_is_no_import_cycle():
+    """Imports inside functions, and those for type checkers alone, count too."""
+    dotted = lambda path: ".".join(
+        path.relative_to(PACKAGE.parent).with_suffix("").parts
+    )
+    modules = {dotted(path).removesuffix(".__init__") for path in PACKAGE.rglob("*.py")}
+    graph = collections.defaultdict(set)
+    for path, name in imports():
+        target = name if name in modules else name.rpartition(".")[0]
+        if target in modules:
+            graph[dotted(path).removesuffix(".__init__")].add(target)
+    assert "anchorjax.solving._loop" in graph["anchorjax.solving._solver"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_drivers_name_no_form_and_no_method():
+    shared = "problems.base", "problems._", "methods._"
+    named = {
+        (path.name, name.split(".")[1])
+        for path, name in imports()
+        if path.parent.name in ("drivers", "solving")
+        if name.startswith(("anchorjax.problems", "anchorjax.methods"))
+        if not name.removeprefix("anchorjax.").startswith(shared)
+    }
+    assert named == {("_defaults.py", "methods"), ("worst_merging.py", "problems")}
 
 
 def test_no_private_modules_of_other_packages():

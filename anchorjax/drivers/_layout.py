@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,25 +15,62 @@ from anchorjax._inputs import as_count
 _CACHE_BYTES = 750_000
 # Past this much data of its own, a member gains nothing from company.
 _SOLITARY_BYTES = 2**13
-# An accelerator needs many lanes, but a solve's lanes all wait for the slowest.
+# Enough to fill an accelerator. More would only lengthen the wait for the last.
 _ACCELERATOR_SOLVE_LANES = 1024
 
 Devices = int | Sequence[Any] | None
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
-    """For each batch axis, the members run together; and the axis that is sharded."""
+class Level:
+    """One batch axis, as one device sees it."""
 
-    chunks: tuple[int, ...]
-    passes: int  # chunks run in all, on this host's devices
+    axis: str
+    size: int
+    lanes: int  # the members that run together
+    in_axes: list[int | None] = dataclasses.field(compare=False)  # for each leaf
+
+    def with_more(self, count: int) -> "Level":
+        """For so many further leaves, which vary along every axis."""
+        return dataclasses.replace(self, in_axes=self.in_axes + [0] * count)
+
+    def take(self, leaves: list[Any], members: Any) -> list[Any]:
+        """The last member stands in for any past it."""
+        pairs = zip(leaves, self.in_axes, strict=True)
+        return [x if at is None else x.at[members].get(mode="clip") for x, at in pairs]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The axes from the outermost loop inward, and the one that is sharded."""
+
+    levels: tuple[Level, ...]
     devices: tuple[Any, ...] = ()
-    sharded: int | None = None
+    sharded: str | None = None
 
     @property
-    def members(self) -> int:
-        """The members that this host runs, with those that fill a last chunk."""
-        return self.passes * math.prod(self.chunks)
+    def local_devices(self) -> int:
+        return max(sum(d.process_index == jax.process_index() for d in self.devices), 1)
+
+    @property
+    def passes(self) -> int:
+        """The chunks that run in all, on this host's devices."""
+        counts = (math.ceil(level.size / level.lanes) for level in self.levels)
+        return self.local_devices * math.prod(counts)
+
+    @property
+    def memory(self) -> float:
+        """The bytes that the devices in use have; infinite if that is not known."""
+        devices = [d for d in self.devices if d in jax.local_devices()]
+        statistics = (devices or jax.local_devices())[0].memory_stats() or {}
+        if "bytes_limit" in statistics:
+            # Across hosts, every device ends up with the whole result.
+            shared = len(devices) == len(self.devices) > 0
+            return statistics["bytes_limit"] * (len(devices) if shared else 1)
+        try:  # a CPU's devices all draw on the same memory
+            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        except (AttributeError, ValueError):
+            return math.inf
 
 
 def plan(
@@ -77,9 +115,15 @@ def plan(
         count = math.ceil(shape[i] / min(lanes, limits[i]))
         chunks[i] = math.ceil(shape[i] / count)
         lanes //= chunks[i]
-    passes = math.prod(math.ceil(n / c) for n, c in zip(shape, chunks, strict=True))
-    local = sum(device.process_index == jax.process_index() for device in devices)
-    return Layout(tuple(chunks), passes * max(local, 1), devices, sharded)
+    in_axes = lambda axis: [0 if axis in own else None for own in batch.leaf_axes]
+    levels = map(Level, batch.axes, shape, chunks, map(in_axes, batch.axes))
+    # Loops go outside lanes, or every lane would have to wait for each of them.
+    order = sorted(
+        levels, key=lambda level: (level.lanes > 1, level.lanes == level.size > 1)
+    )
+    return Layout(
+        tuple(order), devices, None if sharded is None else batch.axes[sharded]
+    )
 
 
 def _as_devices(devices: Devices) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""A tqdm bar that compiled code drives."""
+"""A tqdm bar, which the host drives or, under `jit`, compiled code."""
 
 import itertools
 import threading
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 _tokens = itertools.count()
-_bars: dict[int, Any] = {}
+_bars: dict[int, list[Any]] = {}  # the bar, its exact count, and the parts that ended
 _lock = threading.Lock()  # devices report from their own threads
 
 
@@ -17,35 +17,41 @@ def new_token(progress: bool) -> np.ndarray | None:
     return np.asarray(next(_tokens), np.int32) if progress else None
 
 
-def report(
-    token: jax.Array,
+def advance(
+    token: Any,
     amount: Any,
+    ended: Any,
     total: Any,
-    unit: str,
     *,
-    last: bool | None = None,
+    unit: str,
+    parts: int,
     **shown: Any,
 ) -> None:
-    """Advance a bar, which opens at its first report.
+    """Move a bar, which opens at the first report and closes when all `parts` end."""
+    from tqdm.auto import tqdm
 
-    It closes at the `last` report or, if that is None, when it is full.
-    """
+    with _lock:
+        if int(token) not in _bars:
+            _bars[int(token)] = [tqdm(total=int(total), unit=unit), 0.0, 0]
+        entry = _bars[int(token)]
+        bar, entry[1], entry[2] = (
+            entry[0],
+            entry[1] + float(amount),
+            entry[2] + int(ended),
+        )
+        bar.set_postfix({k: f"{float(x):.1e}" for k, x in shown.items()}, refresh=False)
+        bar.update(round(entry[1]) - bar.n)
+        if entry[2] == parts:
+            bar.total = bar.n
+            close(token)
 
-    def update(token: Any, amount: Any, total: Any, shown: dict[str, Any]) -> None:
-        from tqdm.auto import tqdm
 
-        with _lock:
-            if int(token) not in _bars:
-                _bars[int(token)] = tqdm(total=int(total), unit=unit)
-            bar = _bars[int(token)]
-            postfix = {name: f"{float(x):.1e}" for name, x in shown.items()}
-            bar.set_postfix(postfix, refresh=False)
-            bar.update(int(amount))
-            if last or (last is None and bar.n >= bar.total):
-                bar.total = bar.n
-                _bars.pop(int(token)).close()
+def close(token: Any) -> None:
+    if token is not None and int(token) in _bars:
+        _bars.pop(int(token))[0].close()
 
-    if isinstance(total, int):  # it may not fit in int32, so keep it on the host
-        jax.debug.callback(lambda t, n, s: update(t, n, total, s), token, amount, shown)
-    else:
-        jax.debug.callback(update, token, amount, total, shown)
+
+def report(*numbers: Any, unit: str, parts: int, **shown: Any) -> None:
+    """`advance`, from compiled code."""
+    move = lambda numbers, shown: advance(*numbers, unit=unit, parts=parts, **shown)
+    jax.debug.callback(move, numbers, shown)

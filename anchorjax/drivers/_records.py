@@ -1,13 +1,12 @@
 """What is recorded."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 
 from anchorjax._filtered import as_callable
 from anchorjax._pytree import PyTree
-from anchorjax.methods._base import State, cached
+from anchorjax.methods._base import State, cached, step_size_of
 from anchorjax.problems.base import Problem
 
 Statistic = Callable[[Problem, State], PyTree]
@@ -59,9 +58,3 @@ def residual(problem: Problem, state: State) -> jax.Array:
     value = cached(state, "operator_value")
     value = problem.operator(state.z) if value is None else value
     return problem._residual(state.z, value, step_size_of(state))
-
-
-def step_size_of(state: State) -> Any:
-    """The state's step size, if it has a single one."""
-    step_size = getattr(state, "step_size", None)
-    return step_size if getattr(step_size, "shape", None) == () else None

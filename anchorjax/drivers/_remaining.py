@@ -15,8 +15,8 @@ from jax import lax
 
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, safe_divide
-from anchorjax.drivers._records import residual, step_size_of
-from anchorjax.methods._base import State, cached
+from anchorjax.drivers._records import residual
+from anchorjax.methods._base import State, cached, step_size_of
 from anchorjax.problems.base import Problem
 
 # A residual that stays constant gives no rate, so extrapolate this many moves at most.
@@ -26,7 +26,6 @@ _FARTHEST = 100
 class Trail(NamedTuple):
     """The paths' last marks. They are about 10 log₁₀ k in all, so they cost little."""
 
-    k: jax.Array
     due: jax.Array  # the step of the next marks
     marks: PyTree  # z and G, with leaves shaped [method, ...]
     squared_rate: jax.Array  # ‖Δz‖²/‖ΔG‖²
@@ -36,17 +35,18 @@ class Trail(NamedTuple):
     def of(cls, problems: Sequence[Problem], states: Sequence[State]) -> "Trail":
         marks = _marks(problems, states)
         size = _squares(marks[0])
-        return cls(jnp.int32(0), jnp.int32(1), marks, jnp.zeros_like(size), size)
+        return cls(jnp.int32(1), marks, jnp.zeros_like(size), size)
 
-    def advanced(self, problems: Sequence[Problem], states: Sequence[State]) -> "Trail":
+    def at(
+        self, k: jax.Array, problems: Sequence[Problem], states: Sequence[State]
+    ) -> "Trail":
         def renew(trail: Trail) -> Trail:
             z, g = _marks(problems, states)
             moved, change = _squares(z - trail.marks[0]), _squares(g - trail.marks[1])
             rate = safe_divide(moved, jnp.maximum(change, _squares(g) / _FARTHEST**2))
-            return Trail(k, k + 1 + k // 4, (z, g), rate, _squares(z))
+            return Trail(k + 1 + k // 4, (z, g), rate, _squares(z))
 
-        k = self.k + 1
-        return lax.cond(k == self.due, renew, lambda same: same, self)._replace(k=k)
+        return lax.cond(k == self.due, renew, lambda same: same, self)
 
     def squared_remaining(
         self, problems: Sequence[Problem], states: Sequence[State]

@@ -1,20 +1,15 @@
-"""When records are taken, and the loop that takes them."""
+"""When records are taken."""
 
 import dataclasses
 import math
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from anchorjax._autodiff import bounded_while
 from anchorjax._inputs import as_count
-from anchorjax._pytree import PyTree
-from anchorjax.drivers._progress import report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,90 +59,21 @@ class Schedule:
             return len(self.every)
         return 1 + math.ceil(self.num_steps / self.every)
 
-    def steps(self) -> jax.Array:
+    def at(self, index: jax.Array) -> jax.Array:
+        """The step of a record."""
         if isinstance(self.every, tuple):
-            return jnp.array(self.every, jnp.int32)
-        multiples = jnp.arange(self.num_records, dtype=jnp.int32) * self.every
-        return jnp.minimum(multiples, self.num_steps)
+            return jnp.array(self.every, jnp.int32).at[index].get(mode="clip")
+        return jnp.minimum(index * self.every, self.num_steps)
 
+    def steps(self) -> jax.Array:
+        return self.at(jnp.arange(self.num_records, dtype=jnp.int32))
 
-def recorded_loop(
-    step: Callable[[PyTree], PyTree],
-    observe: Callable[[PyTree], PyTree],
-    state: PyTree,
-    schedule: Schedule,
-    batch_size: int,
-    progress: tuple[jax.Array | None, int],
-) -> tuple[PyTree, PyTree]:
-    """The final state and the stacked records. `progress` is (token, passes)."""
-    first = jax.tree.map(jnp.asarray, observe(state))
-    _check_memory(first, schedule.num_records, batch_size)
-    token, passes = progress
-
-    def counted_step(carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        count, state = carry
-        if token is not None:
-            count = count + 1
-            _report(token, count, schedule.num_steps, passes)
-        return count, step(state)
-
-    def advance(carry: Any, length: Any) -> tuple[Any, PyTree]:
-        if not isinstance(length, int):
-            carry = bounded_while(
-                lambda c: c[0] < length,
-                lambda c: (c[0] + 1, counted_step(c[1])),
-                (jnp.int32(0), carry),
-                int(gaps.max()),
-            )[1]
-        elif length == 1:
-            carry = counted_step(carry)
-        else:
-            carry = lax.fori_loop(0, length, lambda _, c: counted_step(c), carry)
-        return carry, observe(carry[1])
-
-    carry = None if token is None else jnp.int32(0), state
-    parts = [jax.tree.map(lambda x: x[None], first)]
-    if isinstance(schedule.every, int):
-        count, remainder = divmod(schedule.num_steps, schedule.every)
-        for repeats, length in (count, schedule.every), (1, remainder):
-            if repeats and length:
-                body = lambda carry, _, length=length: advance(carry, length)
-                carry, records = lax.scan(body, carry, length=repeats)
-                parts.append(records)
-    elif schedule.num_steps:
-        gaps = np.diff(schedule.every).astype(np.int32)
-        carry, records = lax.scan(advance, carry, gaps)
-        parts.append(records)
-    return carry[1], jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
-
-
-def _report(token: jax.Array, count: jax.Array, num_steps: int, passes: int) -> None:
-    stride = math.ceil(num_steps / max(200 // passes, 1))
-    amount = (count - 1) % stride + 1
-    tick = lambda: report(token, amount, num_steps * passes, "step")
-    lax.cond((amount == stride) | (count == num_steps), tick, lambda: None)
-
-
-def _check_memory(record: PyTree, num_records: int, batch_size: int) -> None:
-    one = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(record))
-    needed = (one * batch_size + 4) * num_records
-    # Joining and transposing the records takes up to two more copies.
-    limit = _memory() / 3
-    if needed > limit:
-        raise ValueError(
-            f"{num_records:,} records of {batch_size:,} run(s) need "
-            f"{needed / 1e9:,.1f} GB, and the limit here is {limit / 1e9:,.1f} GB. "
-            "Record less often, with a larger `every=` or `every=ax.log_spaced()`, or "
-            "leave something out of `record=`."
-        )
-
-
-def _memory() -> float:
-    """The bytes that the default device has; infinite if the system does not say."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return math.inf
+    def stretches(self) -> list[tuple[int, np.ndarray | None, int]]:
+        """Of records: how many, their gaps if those differ, and the longest gap."""
+        if isinstance(self.every, tuple):
+            gaps = np.diff(self.every).astype(np.int32)
+            return [(len(gaps), gaps, int(gaps.max()))] if self.num_steps else []
+        count, rest = divmod(self.num_steps, self.every)
+        return [
+            (n, None, gap) for n, gap in ((count, self.every), (1, rest)) if n * gap
+        ]

@@ -10,7 +10,7 @@ from anchorjax._inputs import as_point
 from anchorjax._over import Over, map_over
 from anchorjax._pytree import PyTree, is_numeric, layout
 from anchorjax.drivers._result import Result
-from anchorjax.methods._base import Method, State, is_built_in
+from anchorjax.methods._base import Carry, Method, State, is_built_in
 from anchorjax.problems.base import Problem, check_problem
 
 
@@ -77,10 +77,11 @@ def is_state(method: Method, problem: Problem, z0: Any) -> bool:
     return layout(expected) == layout(z0)
 
 
-def begin(method: Method, problem: Problem, z0: PyTree) -> tuple[Problem, State]:
-    """The problem made ready for the loop, and the first state."""
+def begin(method: Method, problem: Problem, z0: PyTree) -> tuple[Problem, Carry]:
+    """The problem made ready for the loop, and the first carry."""
     if is_state(method, problem, z0):
         state = jax.tree.map(jnp.asarray, z0)
     else:
         state = method.init(problem, problem._default_start() if z0 is None else z0)
-    return method._prepare(problem._shaped(state.z), state), state
+    problem = method._prepare(problem._shaped(state.z), state)
+    return problem, Carry(state, method._memory(problem, state))

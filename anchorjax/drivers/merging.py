@@ -1,5 +1,6 @@
 """Several methods in lockstep, and the distances between their paths."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,19 +13,18 @@ from anchorjax._inputs import as_point
 from anchorjax._over import map_over
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, epsilon
-from anchorjax.drivers._compiled import compiled
-from anchorjax.drivers._layout import Devices, Layout, plan
-from anchorjax.drivers._mapping import map_batch
+from anchorjax.drivers._layout import Devices, plan
 from anchorjax.drivers._paths import MergingPaths
-from anchorjax.drivers._progress import new_token
-from anchorjax.drivers._records import Record, Recorders, as_recorders, observe
+from anchorjax.drivers._program import execute
+from anchorjax.drivers._recording import Recording
+from anchorjax.drivers._records import Record, as_recorders, observe
 from anchorjax.drivers._remaining import Trail
-from anchorjax.drivers._schedule import Every, Schedule, recorded_loop
+from anchorjax.drivers._schedule import Every, Schedule
 from anchorjax.drivers._start import as_arguments, begin, check_method, point_bytes
 from anchorjax.methods._base import Carry, Method
 from anchorjax.problems.base import Problem
 
-_Carry = tuple[tuple[Carry, ...], Trail | None]
+_Carries = tuple[tuple[Carry, ...], Trail | None]
 
 
 def merging_paths(
@@ -67,7 +67,8 @@ def merging_paths(
         solution = map_over(lambda point, _: as_point("solution", point), solution)
     batch = Batch.of((members, problem, z0, as_recorders(record), solution))
     layout = plan(batch, batch_size, devices, point_bytes=len(names) * point_bytes(z0))
-    return _merging_paths(batch, names, layout, schedule, new_token(progress))
+    driver = _Lockstep(schedule, batch.size, layout, names)
+    return execute(driver, batch, layout, progress)
 
 
 def _named(methods: Any) -> tuple[tuple[str, ...], tuple[Method, ...]]:
@@ -87,54 +88,54 @@ def _named(methods: Any) -> tuple[tuple[str, ...], tuple[Method, ...]]:
     return names, members
 
 
-@compiled("names", "layout", "schedule")
-def _merging_paths(
-    batch: Batch, names: tuple[str, ...], layout: Layout, schedule: Schedule, token: Any
-) -> MergingPaths:
-    def member(
-        methods: Any, problem: Problem, z0: Any, recorders: Recorders, solution: PyTree
-    ) -> Any:
-        problems, states = zip(*(begin(m, problem, z0) for m in methods), strict=True)
-        runs = zip(methods, problems, states, strict=True)
-        carries, steps = zip(*(m._loop(*run) for m, *run in runs), strict=True)
-        if solution is None:
-            trail = Trail.of(problems, states)
+@dataclasses.dataclass(frozen=True)
+class _Lockstep(Recording):
+    names: tuple[str, ...]
+
+    def start(self, *arguments: Any) -> tuple[Any, _Carries]:
+        methods, problem, z0, recorders, solution = arguments
+        problems, carries = zip(*(begin(m, problem, z0) for m in methods), strict=True)
+        states = [carry.state for carry in carries]
+        limit = None if solution is None else _as_limit(solution, states[0].z)
+        trail = Trail.of(problems, states) if limit is None else None
+        return (methods, problems, recorders, limit), (carries, trail)
+
+    def step(self, fixed: Any, carry: _Carries) -> _Carries:
+        (methods, problems, *_), (carries, trail) = fixed, carry
+        runs = zip(methods, problems, carries, strict=True)
+        return tuple(method._carry_on(*run) for method, *run in runs), trail
+
+    def next_mark(self, carry: _Carries) -> Any:
+        return super().next_mark(carry) if carry[1] is None else carry[1].due
+
+    def mark(self, fixed: Any, carry: _Carries, count: jax.Array) -> _Carries:
+        (carries, trail), problems = carry, fixed[1]
+        return carries, trail and trail.at(count, problems, [c.state for c in carries])
+
+    def observe(self, fixed: Any, carry: _Carries) -> PyTree:
+        (_, problems, recorders, limit), (carries, trail) = fixed, carry
+        states = [carry.state for carry in carries]
+        each = [observe(recorders, *run) for run in zip(problems, states, strict=True)]
+        common = [name for name in each[0] if all(name in one for one in each)]
+        each = [{name: one[name] for name in common} for one in each]
+        points = [Vector.of(state.z) for state in states]
+        if trail is None:
+            remaining = jnp.stack([(z - limit) @ (z - limit) for z in points])
+            sizes = remaining + limit @ limit
         else:
-            trail, limit = None, _as_limit(solution, states[0].z)
-
-        def step(carry: _Carry) -> _Carry:
-            carries, trail = carry
-            carries = tuple(step(c) for step, c in zip(steps, carries, strict=True))
-            states = tuple(state for state, _ in carries)
-            return carries, trail and trail.advanced(problems, states)
-
-        def record(carry: _Carry) -> Any:
-            states, trail = tuple(state for state, _ in carry[0]), carry[1]
-            each = [
-                observe(recorders, *run) for run in zip(problems, states, strict=True)
-            ]
-            common = [name for name in each[0] if all(name in one for one in each)]
-            each = [{name: one[name] for name in common} for one in each]
-            points = [Vector.of(state.z) for state in states]
-            if trail is None:
-                remaining = jnp.stack([(z - limit) @ (z - limit) for z in points])
-                sizes = remaining + limit @ limit
-            else:
-                remaining = trail.squared_remaining(problems, states)
-                sizes = trail.squared_size
-            records = jax.tree.map(lambda *xs: jnp.stack(xs), *each)
-            return _distances(points), (records, remaining, sizes)
-
-        progress, carry = (token, layout.passes), (carries, trail)
-        loop = recorded_loop(step, record, carry, schedule, batch.size, progress)
-        distances, rows = loop[1]
-        records, remaining, sizes = jax.tree.map(lambda x: x.swapaxes(0, 1), rows)
+            remaining = trail.squared_remaining(problems, states)
+            sizes = trail.squared_size
+        records = jax.tree.map(lambda *xs: jnp.stack(xs), *each)
         rounding = epsilon(states[0].z) ** 2 * sizes
-        return jnp.moveaxis(distances, 0, 2), records, remaining, rounding
+        return _distances(points), (records, remaining, rounding)
 
-    labels: dict = {"axes": batch.axes, "coordinates": batch.coordinates()}
-    fields = map_batch(member, batch, layout)
-    return MergingPaths(names, schedule.steps(), *fields, **labels)
+    def result(self, carry: _Carries, records: PyTree) -> PyTree:
+        rows = jax.tree.map(lambda x: x.swapaxes(0, 1), records[1])
+        return jnp.moveaxis(records[0], 0, 2), *rows
+
+    def labelled(self, results: PyTree, batch: Batch) -> MergingPaths:
+        labels: dict = {"axes": batch.axes, "coordinates": batch.coordinates()}
+        return MergingPaths(self.names, self.schedule.steps(), *results, **labels)
 
 
 def _as_limit(solution: PyTree, z: PyTree) -> Vector:

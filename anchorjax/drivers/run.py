@@ -6,15 +6,14 @@ import jax
 
 from anchorjax._batch import Batch
 from anchorjax._pytree import PyTree, describe
-from anchorjax.drivers._compiled import compiled
-from anchorjax.drivers._layout import Devices, Layout, plan
-from anchorjax.drivers._mapping import map_batch
-from anchorjax.drivers._progress import new_token
-from anchorjax.drivers._records import Record, Recorders, as_recorders, observe
+from anchorjax.drivers._layout import Devices, plan
+from anchorjax.drivers._program import execute
+from anchorjax.drivers._recording import Recording
+from anchorjax.drivers._records import Record, as_recorders, observe
 from anchorjax.drivers._result import Result, recorded
-from anchorjax.drivers._schedule import Every, Schedule, recorded_loop
+from anchorjax.drivers._schedule import Every, Schedule
 from anchorjax.drivers._start import as_arguments, begin, check_method, point_bytes
-from anchorjax.methods._base import Method, State
+from anchorjax.methods._base import Carry, Method, State
 from anchorjax.problems.base import Problem
 
 if TYPE_CHECKING:
@@ -92,23 +91,23 @@ def run(
     method, problem, z0 = as_arguments(method, problem, z0)
     batch = Batch.of((method, problem, z0, as_recorders(record)))
     layout = plan(batch, batch_size, devices, point_bytes=point_bytes(z0))
-    return _run(batch, layout, schedule, new_token(progress))
+    return execute(_Run(schedule, batch.size, layout), batch, layout, progress)
 
 
-@compiled("layout", "schedule")
-def _run(batch: Batch, layout: Layout, schedule: Schedule, token: Any) -> Trace:
-    def member(method: Method, problem: Problem, z0: Any, recorders: Recorders) -> Any:
-        problem, state = begin(method, problem, getattr(z0, "method_state", z0))
-        carry, step = method._loop(problem, state)
-        record = lambda carry: observe(recorders, problem, carry[0])
-        progress = token, layout.passes
-        carry, records = recorded_loop(
-            step, record, carry, schedule, batch.size, progress
-        )
-        return carry[0], records
+class _Run(Recording):
+    def start(self, method: Method, problem: Problem, z0: Any, recorders: Any) -> Any:  # type: ignore[override]
+        problem, carry = begin(method, problem, getattr(z0, "method_state", z0))
+        return (method, problem, recorders), carry
 
-    state, records = map_batch(member, batch, layout)
-    coordinates = batch.coordinates()
-    return Trace(
-        schedule.steps(), records, state, axes=batch.axes, coordinates=coordinates
-    )
+    def step(self, fixed: Any, carry: Carry) -> Carry:
+        return fixed[0]._carry_on(fixed[1], carry)
+
+    def observe(self, fixed: Any, carry: Carry) -> PyTree:
+        return observe(fixed[2], fixed[1], carry.state)
+
+    def result(self, carry: Carry, records: PyTree) -> PyTree:
+        return records, carry.state
+
+    def labelled(self, results: PyTree, batch: Batch) -> Trace:
+        labels: dict = {"axes": batch.axes, "coordinates": batch.coordinates()}
+        return Trace(self.schedule.steps(), *results, **labels)

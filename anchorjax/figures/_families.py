@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from anchorjax._pytree import PyTree
-from anchorjax.drivers._schedule import _memory
+from anchorjax.drivers._layout import Layout
+from anchorjax.linalg._matrix import product
 from anchorjax.problems import gallery
-from anchorjax.problems._linear import product
 from anchorjax.problems.base import Problem
 from anchorjax.problems.functional import inclusion
 from anchorjax.problems.gallery import Instance
@@ -105,10 +105,10 @@ def check_fits(
         * runs
         * (RECORDS * methods * (methods + 6) + size),
     }
-    if (needed := sum(needs.values())) > _memory():
+    if (needed := sum(needs.values())) > Layout(()).memory:
         raise ValueError(
             f"{max(needs, key=needs.__getitem__)} would need {needed / 1e9:,.0f} GB of "
-            f"memory, and there are {_memory() / 1e9:,.0f} GB. Ask for less."
+            f"memory, and there are {Layout(()).memory / 1e9:,.0f} GB. Ask for less."
         )
 
 

@@ -1,7 +1,8 @@
-"""Dense factorisations that are safe on a CPU that is split into devices.
+"""Dense factorisations that are safe on every platform.
 
-In JAX 0.10 a batched LAPACK call waits for threads that the other devices hold, and
-deadlocks. So on a CPU, a batch is factorised one matrix at a time.
+In JAX 0.10 a batched LAPACK call waits for threads that a CPU's other devices hold, and
+deadlocks. So on a CPU, a batch is factorised one matrix at a time. A TPU factorises
+only in float32, and products make up the digits.
 """
 
 import functools
@@ -16,12 +17,27 @@ from jax.custom_batching import sequential_vmap
 _product = functools.partial(jnp.matmul, precision="highest")
 
 
-def factorising(function: Callable[[jax.Array], Any], matrix: jax.Array) -> Any:
-    """`function(matrix)`, with no derivative."""
+def factorising(
+    function: Callable[[jax.Array], Any], matrix: jax.Array, inverts: bool = False
+) -> Any:
+    """`function(matrix)`, with no derivative. Say if it `inverts`, for a TPU's sake."""
     with jax.default_matmul_precision("highest"):
         return lax.platform_dependent(
-            lax.stop_gradient(matrix), cpu=sequential_vmap(function), default=function
+            lax.stop_gradient(matrix),
+            cpu=sequential_vmap(function),
+            tpu=functools.partial(in_float32, function, inverts=inverts),
+            default=function,
         )
+
+
+def in_float32(function: Callable, matrix: jax.Array, inverts: bool) -> Any:
+    if matrix.dtype != jnp.float64:
+        return function(matrix)
+    found = function(matrix.astype(jnp.float32))
+    found = jax.tree.map(lambda x: x.astype(matrix.dtype), found)
+    for _ in range(3 * inverts):  # Newton and Schulz's iteration squares the error
+        found = 2 * found - _product(found, _product(matrix, found))
+    return found
 
 
 def eigenvalue(symmetric: jax.Array, index: int) -> jax.Array:
@@ -33,7 +49,7 @@ def eigenvalue(symmetric: jax.Array, index: int) -> jax.Array:
 
 @jax.custom_jvp
 def inverse(matrix: jax.Array) -> jax.Array:
-    return factorising(jnp.linalg.inv, matrix)
+    return factorising(jnp.linalg.inv, matrix, inverts=True)
 
 
 inverse.defjvps(lambda tangent, result, _: -_product(_product(result, tangent), result))

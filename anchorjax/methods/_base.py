@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Self, get_args
+from typing import Any, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,18 @@ from anchorjax._pytree import PyTree, describe, is_traced, layout
 from anchorjax._vector import Vector, scalar_dtype
 from anchorjax.methods._forecast import Forecast
 from anchorjax.methods._oracle import Oracle
+from anchorjax.methods._stride import Stride
+from anchorjax.problems._judge import Iterate
 from anchorjax.problems.base import Problem
 
 State = Any  # any pytree with an attribute `z`
-Carry = tuple[State, PyTree]  # a state, and what only speeds up the next step
-Loop = tuple[Carry, Callable[[Carry], Carry]]
+
+
+class Carry(NamedTuple):
+    """What a driver's loop holds. `memory` changes a step's cost, not its result."""
+
+    state: State
+    memory: PyTree
 
 
 @jax.tree_util.register_pytree_node_class
@@ -81,13 +88,35 @@ class Method:
         # A user's step may read L, which for a matrix is costly to work out.
         return problem._replace(_lipschitz=problem.lipschitz)
 
-    def _loop(self, problem: Problem, state: State) -> Loop:
-        """The first carry of a driver's loop from `state`, and the step on carries.
+    def _memory(self, problem: Problem, state: State) -> PyTree:
+        return None
 
-        What is carried beside the state changes a step's cost, never its result beyond
-        rounding, so a driver may drop it at any time.
-        """
-        return (state, None), lambda carry: (self.step(problem, carry[0]), None)
+    def _carry_on(self, problem: Problem, carry: Carry) -> Carry:
+        """`step`, in a driver's loop."""
+        return Carry(self.step(problem, carry.state), None)
+
+    # What `solve` asks.
+
+    def _conditioned(self, problem: Problem) -> Problem:
+        """A problem with the same solutions and errors, on which it steps better."""
+        return problem
+
+    def _interval(self, problem: Problem) -> int:
+        """The most steps that it would take between two checks; a power of two."""
+        return 64
+
+    def _advance(
+        self, problem: Problem, carry: Carry, stride: Stride
+    ) -> tuple[Carry, jax.Array]:
+        """Take up to `stride.length` steps, and say how many."""
+        return stride.take(functools.partial(self._carry_on, problem), carry)
+
+    def _iterate(self, problem: Problem, state: State) -> Iterate:
+        """What is known of z after a step on this problem."""
+        alpha = problem._step_or_default(state.z, step_size_of(state))
+        value, element = cached(state, "operator_value"), cached(state, "element")
+        alpha = jnp.asarray(alpha, scalar_dtype(state.z))
+        return Iterate(state.z, alpha, value, element, feasible=element is not None)
 
     def _numbers(self, z: PyTree) -> dict[str, Any]:
         """The hyperparameters in z's precision, so that they never promote it."""
@@ -175,13 +204,13 @@ class Recurrence(Method):
         return _copied(_without_vectors(state, z0))
 
     def step(self, problem: Problem, state: State) -> State:
-        return _unshared(self._forecast_step(problem, (state, None))[0])
+        return _unshared(self._carry_on(problem, Carry(state, None)).state)
 
-    def _forecast_step(self, problem: Problem, carry: Carry) -> Carry:
+    def _carry_on(self, problem: Problem, carry: Carry) -> Carry:
         state, forecast = carry
         oracle = Oracle(problem._shaped(state.z), state.z, self.name, forecast)
         new = self._step(oracle, with_vectors(state), **self._settled(state))
-        return _without_vectors(new, state.z), oracle.forecast
+        return Carry(_without_vectors(new, state.z), oracle.forecast)
 
     def _prepare(self, problem: Problem, state: State) -> Problem:
         return problem
@@ -201,10 +230,13 @@ class Implicit(Recurrence):
         step_size = self._settled(state)["step_size"]
         return problem if step_size is None else problem._factorised(step_size)
 
-    def _loop(self, problem: Problem, state: State) -> Loop:
-        # Without an inner solve nothing reads the forecast, and it is compiled away.
-        forecast = Forecast.start(Vector.of(state.z))
-        return (state, forecast), functools.partial(self._forecast_step, problem)
+    def _memory(self, problem: Problem, state: State) -> Forecast | None:
+        """Only an inner solve has a use for a forecast."""
+        if (alpha := self._settled(state)["step_size"]) is None:
+            return None
+        exact = jax.eval_shape(lambda: problem._exact_resolvent(state.z, alpha))
+        inner = exact is None or problem.prox is not None
+        return Forecast.start(Vector.of(state.z)) if inner else None
 
 
 def _vector_fields(state_type: type) -> tuple[str, ...]:
@@ -236,6 +268,12 @@ def is_built_in(state: State) -> bool:
 def cached(state: State, name: str) -> PyTree | None:
     """A built-in state's `operator_value` or `element`; None if it holds none."""
     return getattr(state, name, None) if is_built_in(state) else None
+
+
+def step_size_of(state: State) -> Any:
+    """The state's step size, if it has a single one."""
+    step_size = getattr(state, "step_size", None)
+    return step_size if getattr(step_size, "shape", None) == () else None
 
 
 def counter(value: Any = 0) -> jax.Array:

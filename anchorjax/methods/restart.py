@@ -9,7 +9,6 @@ from anchorjax._pytree import PyTree
 from anchorjax._vector import scalar_dtype, select
 from anchorjax.methods._base import (
     Carry,
-    Loop,
     Method,
     State,
     counter,
@@ -92,14 +91,13 @@ class _Restarted(Method):
     def _prepare(self, problem: Problem, state: State) -> Problem:
         return self.hyperparameters["method"]._prepare(problem, state.inner)
 
-    def _loop(self, problem: Problem, state: State) -> Loop:
-        first, inner_step = self.hyperparameters["method"]._loop(problem, state.inner)
+    def _memory(self, problem: Problem, state: State) -> PyTree:
+        return self.hyperparameters["method"]._memory(problem, state.inner)
 
-        def step(carry: Carry) -> Carry:
-            inner, memory = inner_step((carry[0].inner, carry[1]))
-            return _restart_if_due(problem, inner, carry[0].clock), memory
-
-        return (state, first[1]), step
+    def _carry_on(self, problem: Problem, carry: Carry) -> Carry:
+        inner = Carry(carry.state.inner, carry.memory)
+        state, memory = self.hyperparameters["method"]._carry_on(problem, inner)
+        return Carry(_restart_if_due(problem, state, carry.state.clock), memory)
 
     def __repr__(self) -> str:
         return f"restart({self.hyperparameters['method']!r})"

@@ -1,7 +1,7 @@
 """What a solution of 0 ∈ A z + B z is differentiated through."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,6 @@ from anchorjax._pytree import PyTree, static
 from anchorjax._vector import Vector, safe_divide
 from anchorjax.linalg._implicit import Conditions
 from anchorjax.prox._calculus import Product
-
-if TYPE_CHECKING:
-    from anchorjax.problems.base import Problem
 
 
 class NormalMap(Conditions):
@@ -30,7 +27,7 @@ class NormalMap(Conditions):
     parts: Any = static()  # a prefix of z's structure
 
     @classmethod
-    def of(cls, problem: "Problem", z: PyTree, step_size: jax.Array) -> "NormalMap":
+    def of(cls, problem: Any, z: PyTree, step_size: jax.Array) -> "NormalMap":
         tree = (
             problem.prox.proxes if isinstance(problem.prox, Product) else problem.prox
         )

@@ -1,14 +1,58 @@
 """What the two-player forms share: z = (x, y), with a prox for each."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from anchorjax._pytree import PyTree
+from anchorjax.problems._judge import Judge, Outcome
 from anchorjax.problems.base import as_prox
 from anchorjax.prox import product
+
+
+class PairJudge(Judge):
+    def fields(self, z: PyTree, outcome: Outcome) -> dict[str, Any]:
+        return {"x": z[0], "y": z[1]}
+
+
+class Geometry(NamedTuple):
+    """The metric to work in, and the coupling's norm in that metric."""
+
+    scales: PyTree | None  # each entry's step is multiplied by this
+    norm: jax.Array  # an estimate, never 0
+    norm_bound: jax.Array
+    weight: Any  # y's size over x's
+
+
+@dataclasses.dataclass(frozen=True)
+class Coupling:
+    """How the players meet, where each one's half of B depends on the other alone."""
+
+    problem: Any
+
+    on_simplices: ClassVar[bool] = False
+
+    def slopes(self) -> tuple[Callable[[PyTree], PyTree], ...]:
+        """B's first half as a function of y, and its second as one of x."""
+        raise NotImplementedError
+
+    def geometry(self) -> Geometry:
+        raise NotImplementedError
+
+    def dense(self) -> jax.Array | None:
+        """K, if B z is just (K y, −Kᵀx) and K is stored in full."""
+        return None
+
+    def centred(self) -> Any:
+        """A problem with the same solutions and errors, and less rounding."""
+        return self.problem
+
+    def escapes(self, *epoch: PyTree) -> Any:
+        """Whether z has moved along a ray. Given z, B z, both earlier, and scales."""
+        return False
 
 
 def as_pair(z: PyTree) -> tuple[PyTree, PyTree]:

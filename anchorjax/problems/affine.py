@@ -1,7 +1,7 @@
 """The affine operator B z = M z + q."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from anchorjax._over import map_over, member_shape
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax._vector import scalar_dtype
 from anchorjax.linalg._lapack import eigenvalue, inverse
+from anchorjax.linalg._matrix import Dense, Matrix
+from anchorjax.linalg._norm import matrix_norm
+from anchorjax.linalg._reading import as_matrix, matrix_shape
 from anchorjax.problems._alignment import Alignment
-from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
-from anchorjax.problems._norm import matrix_norm
 from anchorjax.problems.base import Problem, as_prox, constants
 
 
@@ -22,8 +23,6 @@ class Affine(Problem):
     matrix: Matrix
     offset: jax.Array | None
     inverse: Dense | None = None  # of I + αM, within a run
-
-    _is_linear: ClassVar[bool] = True
 
     @property
     def lipschitz(self) -> Scalar:

@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from anchorjax._autodiff import hoist
 from anchorjax._filtered import as_callable, restore_modules
 from anchorjax._inputs import as_point, as_scalar, conform
 from anchorjax._over import map_over
 from anchorjax._pytree import Node, PyTree, Scalar
-from anchorjax._vector import Vector, epsilon, safe_divide
-from anchorjax.linalg._implicit import Conditions, Root
-from anchorjax.problems._normal_map import NormalMap
+from anchorjax._vector import Vector, safe_divide
+from anchorjax.problems._judge import Judge
 from anchorjax.problems._resolvent import solve_resolvent
 from anchorjax.prox import product
 from anchorjax.prox._calculus import as_single_prox
@@ -37,9 +35,8 @@ class Problem(Node, kw_only=True):
 
     # The argument to blame when B's output does not fit z.
     _source: ClassVar[str] = "operator"
-    _is_linear: ClassVar[bool] = False  # whether B is affine
-    # Set by a form that has its own `_certificate` and a `_lagrangian`.
-    _certificate_name: ClassVar[str | None] = None
+    # What a default method can exploit: an "operator", a "mapping" or a "coupling".
+    _structure: ClassVar[str] = "operator"
 
     @property
     def lipschitz(self) -> Scalar:
@@ -114,77 +111,15 @@ class Problem(Node, kw_only=True):
         lipschitz = self._shaped(z).lipschitz
         return 1.0 if lipschitz is None else safe_divide(1.0, lipschitz, 1.0)
 
-    # What `solve` asks. Here `value` is B z.
-
-    def _conditioned(self) -> "Problem":
-        """A problem with the same solutions and certificate, and less rounding."""
-        return self
-
-    def _near(self, z: PyTree, value: PyTree) -> "Problem | None":
-        """A problem that is cheaper to step on, and as accurate near z; or None."""
-        return None
-
-    def _screened(
-        self, value: PyTree, touched: PyTree
-    ) -> "tuple[jax.Array, Callable[[], Problem]] | None":
-        """On what `_near` returned: if it may ignore some entries, and how to make it.
-
-        `touched` is nonzero wherever the iterates have been so lately.
-        """
-        return None
+    @property
+    def _judge(self) -> Judge:
+        """How `solve` judges a point."""
+        return Judge(self)
 
     @property
-    def _can_guess(self) -> bool:
-        return False
-
-    def _guess(self, z: PyTree, value: PyTree, step_size: jax.Array) -> PyTree:
-        """A feasible point that is the exact solution if z is close enough to it."""
-        raise NotImplementedError
-
-    def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
-        """The form's own error measure at a feasible z, in place of ‖(A + B) z‖."""
-        raise NotImplementedError
-
-    def _scale(self) -> jax.Array | None:
-        """What `rtol` multiplies; None for the residual at the start."""
+    def _coupling(self) -> Any:
+        """A `Coupling`, if there are two players who meet through a linear map."""
         return None
-
-    def _rounding(self, z: PyTree, value: PyTree) -> tuple[jax.Array, int]:
-        """The certificate's rounding error near z, and the calls spent to learn it.
-
-        B is probed, since L‖z‖ overstates the error on a badly scaled problem.
-        """
-        stretch = 32 * epsilon(z)
-        # Uneven, so that a rotation feels it, and inwards, where B is likely defined.
-        shrink = lambda x: x * (1 - stretch * _uneven(x))
-        change = Vector.of(self.operator(jax.tree.map(shrink, z))) - Vector.of(value)
-        return change.norm() / 64, 1
-
-    def _refute(
-        self, z: PyTree, value: PyTree, earlier_z: PyTree, earlier_value: PyTree
-    ) -> tuple[jax.Array, jax.Array, PyTree] | None:
-        """Whether two iterates prove (infeasible, unbounded), and the ray that does."""
-        return None
-
-    def _answer(self, z: PyTree) -> dict[str, Any]:
-        """Further fields of the solution, such as `x` and `value`."""
-        return {}
-
-    def _lagrangian(self, z: PyTree) -> jax.Array:
-        """Its derivative in the data, at a fixed solution z, is the optimal value's."""
-        raise NotImplementedError
-
-    def _conditions(self, z: PyTree, step_size: jax.Array) -> Conditions:
-        """The equations that give the solution z its derivative."""
-        if self.prox is None:
-            return Root(hoist(self.operator, z))
-        return NormalMap.of(self._conditioned(), z, step_size)
-
-
-def _uneven(like: jax.Array) -> jax.Array:
-    """Fixed numbers in [0, 1] with no pattern that an operator is likely to share."""
-    index = jnp.arange(like.size, dtype=jnp.float32).reshape(like.shape)
-    return jnp.abs(jnp.cos(2.4 * index)).astype(like.dtype)
 
 
 def constants(lipschitz: Scalar, strong_monotonicity: Scalar) -> dict[str, Scalar]:

@@ -1,6 +1,5 @@
 """Bilinear saddle problems, with a matrix or matrix-free."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,11 +10,18 @@ from anchorjax._filtered import as_callable
 from anchorjax._inputs import as_data, as_point, as_vector, conform
 from anchorjax._labels import remember
 from anchorjax._pytree import Node, PyTree, Scalar, static
+from anchorjax.linalg._matrix import Dense, Matrix
+from anchorjax.linalg._norm import matrix_norm, operator_norm
+from anchorjax.linalg._reading import as_matrix
 from anchorjax.problems._alignment import Alignment
-from anchorjax.problems._incremental import Incremental
-from anchorjax.problems._linear import Matrix, as_matrix
-from anchorjax.problems._norm import matrix_norm, operator_norm
-from anchorjax.problems._players import as_pair, pair_prox
+from anchorjax.problems._judge import Judge
+from anchorjax.problems._players import (
+    Coupling,
+    Geometry,
+    PairJudge,
+    as_pair,
+    pair_prox,
+)
 from anchorjax.problems.base import Problem, call, constants
 
 
@@ -48,9 +54,8 @@ class LinearFunction(Node):
 
 class Bilinear(Problem):
     matrix: Matrix | LinearFunction
-    incremental: Incremental | None = dataclasses.field(default=None, kw_only=True)
 
-    _is_linear: ClassVar[bool] = True
+    _structure: ClassVar[str] = "coupling"
 
     @property
     def lipschitz(self) -> Scalar:
@@ -89,17 +94,30 @@ class Bilinear(Problem):
         (x, y), matrix = z, self._shaped(z).matrix
         return matrix.matvec(y), jax.tree.map(jnp.negative, matrix.rmatvec(x))
 
-    def _conditioned(self) -> "Bilinear":
-        return self._replace(incremental=Incremental.of(self.matrix))
+    @property
+    def _judge(self) -> Judge:
+        return PairJudge(self)
 
-    def _near(self, z: PyTree, value: PyTree) -> "Bilinear | None":
-        if self.incremental is None:
-            return None
-        images = -value[1], value[0]
-        return self._replace(matrix=self.incremental._replace(point=z, images=images))
+    @property
+    def _coupling(self) -> Coupling:
+        return Product(self)
 
-    def _answer(self, z: PyTree) -> dict[str, Any]:
-        return {"x": z[0], "y": z[1]}
+
+class Product(Coupling):
+    """xᵀ K y."""
+
+    def slopes(self) -> tuple[Callable[[PyTree], PyTree], ...]:
+        matrix = self.problem.matrix
+        return matrix.matvec, lambda x: jax.tree.map(jnp.negative, matrix.rmatvec(x))
+
+    def geometry(self) -> Geometry:
+        norm = self.problem.lipschitz
+        norm = jnp.where(norm == 0, 1, norm)
+        return Geometry(None, norm, norm, 1)
+
+    def dense(self) -> jax.Array | None:
+        matrix = self.problem.matrix
+        return matrix.array if isinstance(matrix, Dense) else None
 
 
 def bilinear(

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from anchorjax._filtered import as_callable
 from anchorjax._inputs import as_data, as_point, as_scalar, conform
-from anchorjax._pytree import PyTree, Scalar
+from anchorjax._pytree import PyTree, Scalar, static
 from anchorjax._vector import Vector, epsilon
-from anchorjax.problems._players import as_pair, pair_prox
+from anchorjax.problems._judge import Certified, Iterate, Judge, Outcome, Rounding
+from anchorjax.problems._players import PairJudge, as_pair, pair_prox
 from anchorjax.problems.base import Problem, as_prox, call, constants, optional_callable
 
 
@@ -67,6 +68,7 @@ def inclusion(
 class Minimax(Problem):
     function: Callable[..., jax.Array]
     args: PyTree
+    guarded: bool = static(default=False)  # whether B is NaN where the objective is
 
     def _as_point(self, z: PyTree) -> PyTree:
         return as_pair(as_point("z0", z))
@@ -83,11 +85,33 @@ class Minimax(Problem):
         return jnp.asarray(value) * 1.0
 
     def _evaluate(self, z: PyTree) -> PyTree:
-        descent, ascent = jax.grad(self._objective, argnums=(0, 1))(*z)
-        return descent, jax.tree.map(jnp.negative, ascent)
+        value, (descent, ascent) = jax.value_and_grad(self._objective, (0, 1))(*z)
+        slopes = descent, jax.tree.map(jnp.negative, ascent)
+        if not self.guarded:
+            return slopes
+        return jax.tree.map(lambda g: jnp.where(jnp.isnan(value), jnp.nan, g), slopes)
 
-    def _answer(self, z: PyTree) -> dict[str, Any]:
-        return {"x": z[0], "y": z[1], "value": self._objective(*z)}
+    @property
+    def _judge(self) -> Judge:
+        return _SaddleJudge(self)
+
+
+class _SaddleJudge(PairJudge):
+    """The formula for a gradient may go on where the objective ends, as 1/x does."""
+
+    def guarded(self) -> Minimax:
+        return self.problem._replace(guarded=True)
+
+    def certify(self, point: Iterate) -> Certified:
+        now = super().certify(point)
+        if self.problem.guarded:
+            return now
+        inside = ~jnp.isnan(self.problem._objective(*now.z))
+        error = jnp.where(inside, now.error, jnp.nan)
+        return now._replace(error=error, finite=now.finite & inside)
+
+    def fields(self, z: PyTree, outcome: Outcome) -> dict[str, Any]:
+        return super().fields(z, outcome) | {"value": self.problem._objective(*z)}
 
 
 def minimax(
@@ -130,6 +154,7 @@ class FixedPoint(Problem):
     contraction: Scalar
 
     _source: ClassVar[str] = "mapping"
+    _structure: ClassVar[str] = "mapping"
 
     @property
     def lipschitz(self) -> Scalar:
@@ -147,8 +172,15 @@ class FixedPoint(Problem):
     def _evaluate(self, z: PyTree) -> PyTree:
         return jax.tree.map(jnp.subtract, z, self.mapping(z))
 
-    def _rounding(self, z: PyTree, value: PyTree) -> tuple[jax.Array, int]:
-        return epsilon(z) / 4 * Vector.of(z).norm(), 0
+    @property
+    def _judge(self) -> Judge:
+        return _DisplacementJudge(self)
+
+
+class _DisplacementJudge(Judge):
+    def rounding(self, now: Certified) -> Rounding:
+        level = epsilon(now.z) / 4 * Vector.of(now.z).careful_norm()
+        return Rounding(level, level, 0)
 
 
 def fixed_point(

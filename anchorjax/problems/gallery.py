@@ -14,7 +14,7 @@ import numpy as np
 from anchorjax import prox
 from anchorjax._inputs import as_array, as_count, as_point, as_scalar
 from anchorjax._pytree import PyTree
-from anchorjax.problems._linear import product
+from anchorjax.linalg._matrix import product
 from anchorjax.problems.affine import affine
 from anchorjax.problems.base import Problem
 from anchorjax.problems.bilinear import bilinear

@@ -1,7 +1,6 @@
 """Two-player zero-sum matrix games."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +9,18 @@ from jax import lax
 from anchorjax._labels import remember
 from anchorjax._over import map_over
 from anchorjax._pytree import PyTree, static
-from anchorjax._vector import Vector, epsilon, scalar_dtype
+from anchorjax._vector import Vector, epsilon
+from anchorjax.linalg._implicit import Conditions
+from anchorjax.linalg._matrix import Dense, Matrix
+from anchorjax.linalg._norm import estimate_norm
+from anchorjax.linalg._reading import as_matrix, matrix_shape
 from anchorjax.problems._alignment import Alignment
-from anchorjax.problems._incremental import Incremental, Screened
-from anchorjax.problems._linear import Dense, Matrix, as_matrix, matrix_shape
-from anchorjax.problems._players import pair_prox
-from anchorjax.problems._support import equalising_strategies
+from anchorjax.problems._judge import Certified, GapJudge, Iterate, Rounding
+from anchorjax.problems._normal_map import NormalMap
+from anchorjax.problems._players import Geometry, pair_prox
 from anchorjax.problems.base import Problem
-from anchorjax.problems.bilinear import Bilinear
+from anchorjax.problems.bilinear import Bilinear, Product
 from anchorjax.prox import simplex
-
-# In larger games the supports settle too late for a guess at them to save steps.
-_LARGEST_GUESS = 128
 
 
 class MatrixGame(Bilinear):
@@ -30,67 +29,77 @@ class MatrixGame(Bilinear):
     matrix: Matrix
     sign: int = static()
 
-    _certificate_name: ClassVar[str | None] = "gap"
-
     def _default_start(self) -> PyTree:
         return tuple(jnp.full(n, 1 / n, self.matrix.dtype) for n in self.matrix.shape)
 
-    def _conditioned(self) -> Bilinear:
-        if not isinstance(self.matrix, Dense):
-            return self
-        # A constant changes no strategy or gap, and would round every product.
-        offset = jnp.clip(0, *self.matrix.entry_range())
-        shifted = self._replace(matrix=Dense(self.matrix.array - offset))
-        return Bilinear._conditioned(shifted)
-
-    def _screened(
-        self, value: PyTree, touched: PyTree
-    ) -> tuple[jax.Array, Callable[[], Problem]] | None:
-        """Some equilibrium uses no more actions than the shorter side has."""
-        matrix, (short, long) = self.matrix, sorted(self.matrix.shape)
-        if long < 1.5 * short or not isinstance(matrix, Incremental):
-            return None
-        if jax.typeof(matrix.coarse).sharding.mesh.auto_axes:
-            return None  # the kept part of a sharded matrix would be gathered
-        player = matrix.shape.index(long)
-        in_play = touched[player] != 0
-
-        def screen() -> Problem:
-            _, kept = lax.top_k(jnp.where(in_play, jnp.inf, -value[player]), short)
-            return self._replace(matrix=Screened.of(matrix, player, kept))
-
-        return in_play.sum() <= 0.95 * short, screen
+    @property
+    def _judge(self) -> "DualityGap":
+        return DualityGap(self)
 
     @property
-    def _can_guess(self) -> bool:
-        dense = isinstance(self.matrix, Dense)
-        return dense and min(self.matrix.shape) <= _LARGEST_GUESS
+    def _coupling(self) -> Product:
+        return _Payoffs(self)
 
-    def _guess(self, z: PyTree, value: PyTree, step_size: jax.Array) -> PyTree:
-        assert isinstance(self.matrix, Dense)
-        costs = self.matrix.array.astype(step_size.dtype)
-        wide = Vector.of(z).tree, Vector.of(value).tree
-        return Vector(equalising_strategies(costs, *wide, step_size)).like(z)
 
-    def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
-        """The duality gap max(Aᵀx) − min(Ay)."""
+class DualityGap(GapJudge):
+    name = "gap"
+
+    def error(self, z: PyTree, value: PyTree) -> jax.Array:
+        """max(Aᵀx) − min(Ay)."""
         row_costs, column_costs = Vector.of(value).tree
         return jnp.maximum(-column_costs.min() - row_costs.min(), 0)
 
-    def _scale(self) -> jax.Array:
-        least, greatest = self.matrix.entry_range()
-        return greatest - least
+    def at_hand(self, point: Iterate) -> jax.Array | None:
+        known = point.feasible and point.value is not None
+        return self.error(point.z, point.value) if known else None
 
-    def _rounding(self, z: PyTree, value: PyTree) -> tuple[jax.Array, int]:
-        magnitudes = self.matrix.map_entries(jnp.abs)
-        typical = Vector.of(z[0]) @ Vector.of(magnitudes.matvec(z[1]))
-        return epsilon(z) / 2 * typical.astype(scalar_dtype(z)), 1
+    def scale(self, *_: Any) -> jax.Array:
+        return _range(self.problem.matrix)
 
-    def _lagrangian(self, z: PyTree) -> jax.Array:
-        return self.sign * jnp.sum(z[0] * self.matrix.matvec(z[1]))
+    def rounding(self, now: Certified) -> Rounding:
+        (x, y), magnitudes = now.z, self.problem.matrix.map_entries(jnp.abs)
+        typical = Vector.of(x) @ Vector.of(magnitudes.matvec(y))
+        level = epsilon(now.z) / 2 * typical.astype(now.error.dtype)
+        return Rounding(level, level, 1)
 
-    def _answer(self, z: PyTree) -> dict[str, Any]:
-        return super()._answer(z) | {"value": self._lagrangian(z)}
+    def conditions(self, z: PyTree, step_size: jax.Array) -> Conditions:
+        return NormalMap.of(self.problem._coupling.centred(), z, step_size)
+
+    def lagrangian(self, z: PyTree) -> jax.Array:
+        return self.problem.sign * jnp.sum(z[0] * self.problem.matrix.matvec(z[1]))
+
+    def answer(self, z: PyTree) -> dict[str, Any]:
+        return {"x": z[0], "y": z[1], "value": self.lagrangian(z)}
+
+
+class _Payoffs(Product):
+    on_simplices = True
+
+    def geometry(self) -> Geometry:
+        """Moves on a simplex sum to 0, so they feel only the doubly centred matrix."""
+        matrix, centre = lax.stop_gradient(self.problem.matrix), lambda v: v - v.mean()
+        norm = estimate_norm(
+            lambda y: centre(matrix.matvec(centre(y))),
+            lambda x: centre(matrix.rmatvec(centre(x))),
+            matrix.shape[1],
+            matrix.dtype,
+        )
+        # That is 0 for a single row or a separable game, where any step is stable.
+        norm = jnp.maximum(norm, epsilon(norm) ** 0.5 * _range(matrix))
+        norm = jnp.where(norm == 0, 1, norm)
+        return Geometry(None, norm, 2 * norm, 1)
+
+    def centred(self) -> MatrixGame:
+        """A constant changes no strategy or gap, and would round every product."""
+        if (costs := self.dense()) is None:
+            return self.problem
+        offset = jnp.clip(0, costs.min(), costs.max())
+        return self.problem._replace(matrix=Dense(costs - offset))
+
+
+def _range(matrix: Matrix) -> jax.Array:
+    least, greatest = matrix.entry_range()
+    return greatest - least
 
 
 def matrix_game(matrix: Any, *, row_player: Literal["min", "max"] = "min") -> Problem:

@@ -1,166 +1,105 @@
-"""Linear programs, as the saddle problem of their Lagrangian."""
+"""Linear programs."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from anchorjax._inputs import as_point, as_vector
 from anchorjax._labels import remember
 from anchorjax._over import member_shape
-from anchorjax._pytree import PyTree, Scalar
+from anchorjax._pytree import PyTree
+from anchorjax.linalg._norm import estimate_norm
 from anchorjax.problems._alignment import Alignment
-from anchorjax.problems._farkas import refute
-from anchorjax.problems._kkt import kkt_error, kkt_rounding
-from anchorjax.problems._linear import Dense, Matrix
-from anchorjax.problems._norm import matrix_norm
-from anchorjax.problems._players import pair_prox
-from anchorjax.problems._program_input import (
-    INFINITE,
+from anchorjax.problems._judge import Certified, GapJudge, Refuted, Rounding
+from anchorjax.problems._players import Coupling, Geometry, pair_prox
+from anchorjax.problems._programs._base import Program
+from anchorjax.problems._programs._farkas import escapes, refute
+from anchorjax.problems._programs._kkt import kkt_error, kkt_rounding
+from anchorjax.problems._programs._reading import (
     as_bounds,
     as_constraints,
     as_flat,
 )
-from anchorjax.problems._stacked import Stacked
-from anchorjax.problems._units import Units, find_units
+from anchorjax.problems._programs._units import units_of
 from anchorjax.problems.base import Problem
 from anchorjax.prox._box import Box
 
-_FAR = 1e3  # a bound this many times larger than x is not what holds it
 
-
-class LinearProgram(Problem):
-    """min over x, max over y of cᵀx + yᵀ(A x − b). The prox holds the bounds on both.
-
-    The rows of A are those of `top`, then those of `bottom`; the inequalities come
-    first. The fields are in the arguments' order, which is that of the batch axes.
-    """
-
-    c: jax.Array
-    top: Matrix | None
-    b_ub: jax.Array | None
-    bottom: Matrix | None
-    b_eq: jax.Array | None
-    _units: Units | None = None  # within a solve
-
-    _certificate_name: ClassVar[str | None] = "kkt_error"
-    _is_linear: ClassVar[bool] = True
+class LinearProgram(Program):
+    _structure: ClassVar[str] = "coupling"
 
     @property
-    def matrix(self) -> Matrix:
-        blocks = [block for block in (self.top, self.bottom) if block is not None]
-        if not blocks:
-            return Dense(jnp.zeros((0, self.c.size), self.c.dtype))
-        return Stacked(*blocks) if len(blocks) == 2 else blocks[0]
+    def _judge(self) -> "_KKTError":
+        return _KKTError(self)
 
     @property
-    def _limits(self) -> jax.Array:
-        blocks = [block for block in (self.b_ub, self.b_eq) if block is not None]
-        return jnp.concatenate(blocks) if blocks else jnp.zeros(0, self.c.dtype)
+    def _coupling(self) -> Coupling:
+        return _Constraints(self)
 
-    @property
-    def _switched_off(self) -> jax.Array:
-        """The rows that constrain nothing. Each acts as 0ᵀx ≤ 1, which is finite."""
-        # In float32 the norm of the slack would overflow before that.
-        huge = INFINITE if self.c.dtype == jnp.float64 else 1e17
-        return (self._limits >= huge) & (self._least_multipliers == 0)
 
-    @property
-    def _least_multipliers(self) -> jax.Array:
-        return self.prox.proxes[1].lower  # type: ignore[union-attr]
+class _KKTError(GapJudge):
+    name = "kkt_error"
 
-    @property
-    def b(self) -> jax.Array:
-        return jnp.where(self._switched_off, 1, self._limits)
+    def prepared(self) -> Program:
+        return self.problem._replace(_units=units_of(self.problem))
 
-    @property
-    def units(self) -> Units:
-        return find_units(self) if self._units is None else self._units
+    def error(self, z: PyTree, value: PyTree) -> jax.Array:
+        return kkt_error(self.problem, z, value)
 
-    @property
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        box = self.prox.proxes[0]  # type: ignore[union-attr]
-        return box.lower, box.upper
+    def scale(self, *_: Any) -> jax.Array:
+        return jnp.ones((), self.problem.c.dtype)
 
-    @property
-    def lipschitz(self) -> Scalar:
-        return matrix_norm(self.matrix)
+    def rounding(self, now: Certified) -> Rounding:
+        level = kkt_rounding(self.problem, now.z, now.value).astype(now.error.dtype)
+        return Rounding(level, level, 1)
 
-    def _as_point(self, z: PyTree) -> PyTree:
-        z, (rows, columns) = as_point("z0", z), self.matrix.shape
-        if isinstance(z, jax.Array):  # x alone
-            return as_vector("z0", z, columns), jnp.zeros(rows, z.dtype)
-        if not isinstance(z, tuple | list) or len(z) != 2:
-            raise ValueError("`z0` must be the vector x or the pair (x, multipliers).")
-        x, y = as_vector("z0[0]", z[0], columns), as_vector("z0[1]", z[1], rows)
-        return x, jnp.where(self._switched_off, 0, y)
+    def refute(self, now: Certified, earlier: tuple[PyTree, PyTree]) -> Refuted:
+        return Refuted(*refute(self.problem, now.z, now.value, *earlier))
 
-    def _default_start(self) -> PyTree:
-        x = jnp.clip(jnp.zeros_like(self.c), *self.bounds)
-        return x, jnp.zeros_like(self.b)
+    def lagrangian(self, z: PyTree) -> jax.Array:
+        (x, y), program = z, self.problem
+        costs = program._reduced_costs(y)
+        held = jax.lax.stop_gradient(program._bound_multipliers(x, costs))
+        at_bounds = jnp.sum(held * (program._binding_bounds(held) - x))
+        return jnp.sum(costs * x) - jnp.sum(program.b * y) + at_bounds
 
-    def _reduced_costs(self, y: jax.Array) -> jax.Array:
-        return self.c + self.matrix.rmatvec(y)
-
-    def _slack(self, x: jax.Array) -> jax.Array:
-        return self.b - jnp.where(self._switched_off, 0, self.matrix.matvec(x))
-
-    def _evaluate(self, z: PyTree) -> PyTree:
-        return self._reduced_costs(z[1]), self._slack(z[0])
-
-    def _violation(self, excess: jax.Array) -> jax.Array:
-        """The part of A x − b that breaks the constraints."""
-        broken = jnp.maximum(excess, self._least_multipliers.astype(excess.dtype))
-        return jnp.where(self._switched_off, 0, broken)
-
-    def _binding_bounds(self, costs: jax.Array) -> jax.Array:
-        """The bound that each reduced cost pushes x against; 0 if there is none."""
-        bounds = jnp.where(costs > 0, *self.bounds)
-        return jnp.where(jnp.isinf(bounds), 0, bounds)
-
-    def _bound_multipliers(self, x: jax.Array, costs: jax.Array) -> jax.Array:
-        """The reduced costs that a bound absorbs. The others are a dual residual.
-
-        A bound such as 1e9 would otherwise multiply their rounding error into the gap.
-        """
-        bounds = jnp.where(costs > 0, *self.bounds)
-        return jnp.where(jnp.abs(bounds) <= _FAR * (1 + jnp.abs(x).max()), costs, 0)
-
-    def _conditioned(self) -> "LinearProgram":
-        return self._replace(_units=self.units)
-
-    def _certificate(self, z: PyTree, value: PyTree) -> jax.Array:
-        return kkt_error(self, z, value)
-
-    def _scale(self) -> jax.Array:
-        return jnp.ones((), self.c.dtype)
-
-    def _rounding(self, z: PyTree, value: PyTree) -> tuple[jax.Array, int]:
-        return kkt_rounding(self, z, value), 1
-
-    def _refute(
-        self, z: PyTree, value: PyTree, earlier_z: PyTree, earlier_value: PyTree
-    ) -> tuple[jax.Array, jax.Array, PyTree]:
-        return refute(self, z, value, earlier_z, earlier_value)
-
-    def _lagrangian(self, z: PyTree) -> jax.Array:
-        x, y = z
-        costs = self._reduced_costs(y)
-        held = jax.lax.stop_gradient(self._bound_multipliers(x, costs))
-        at_bounds = jnp.sum(held * (self._binding_bounds(held) - x))
-        return jnp.sum(costs * x) - jnp.sum(self.b * y) + at_bounds
-
-    def _answer(self, z: PyTree) -> dict[str, Any]:
-        x, y = z
-        y_ub, y_eq = jnp.split(y, [0 if self.b_ub is None else self.b_ub.size])
+    def answer(self, z: PyTree) -> dict[str, Any]:
+        (x, y), program = z, self.problem
+        y_ub, y_eq = jnp.split(y, [0 if program.b_ub is None else program.b_ub.size])
         return {
             "x": x,
-            "value": jnp.sum(self.c * x),
+            "value": jnp.sum(program.c * x),
             "multipliers_ub": y_ub,
             "multipliers_eq": y_eq,
-            "reduced_costs": self._reduced_costs(y),
+            "reduced_costs": program._reduced_costs(y),
         }
+
+
+class _Constraints(Coupling):
+    def slopes(self) -> tuple[Callable[[PyTree], PyTree], ...]:
+        return self.problem._reduced_costs, self.problem._slack
+
+    def geometry(self) -> Geometry:
+        matrix, units = (
+            jax.lax.stop_gradient(self.problem.matrix),
+            units_of(self.problem),
+        )
+        rows, columns = units.rows.scales, units.columns.scales
+        norm = estimate_norm(
+            lambda x: rows * matrix.matvec(columns * x),
+            lambda y: columns * matrix.rmatvec(rows * y),
+            matrix.shape[1],
+            matrix.dtype,
+        )
+        norm = jnp.where(norm == 0, 1, norm)
+        # The multipliers are on the scale of c, and x on that of b.
+        weight = units.columns.size / units.rows.size
+        return Geometry((columns**2, rows**2), norm, 2 * norm, weight)
+
+    def escapes(self, *epoch: PyTree) -> jax.Array:
+        return escapes(self.problem, *epoch)
 
 
 def linear_program(

@@ -10,6 +10,7 @@ from anchorjax._inputs import as_array
 from anchorjax._over import is_over, map_over, member_shape
 from anchorjax._pytree import PyTree, Scalar, is_traced
 from anchorjax._vector import safe_divide, scalar_dtype
+from anchorjax.linalg._lapack import in_float32
 from anchorjax.prox._base import Prox, ProxNode, flatten, magnitude
 from anchorjax.prox._parameters import as_number, as_parameter, spread
 
@@ -109,9 +110,16 @@ def _invert(matrix: jax.Array) -> jax.Array:
     scale = magnitude(matrix, axis=-1)
     # Rounding errors add like a random walk. JAX's own cut-off, 10 n eps, would drop
     # singular values of 1% in float32 at n = 10,000.
-    cutoff = 4 * max(matrix.shape[-2:]) ** 0.5 * float(jnp.finfo(matrix.dtype).eps)
+    size = max(matrix.shape[-2:])
+    pinv = lambda m: jnp.linalg.pinv(
+        m, rtol=4 * size**0.5 * float(jnp.finfo(m.dtype).eps)
+    )
     with jax.default_matmul_precision("highest"):
-        inverse = jnp.linalg.pinv(matrix / scale[..., None], rtol=cutoff)
+        inverse = jax.lax.platform_dependent(
+            matrix / scale[..., None],
+            tpu=lambda m: in_float32(pinv, m, True),
+            default=pinv,
+        )
     return inverse / scale[..., None, :]
 
 

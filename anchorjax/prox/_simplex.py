@@ -1,5 +1,6 @@
-"""Projections onto the simplex and the l1 ball, by a threshold and without sorting."""
+"""Projections onto the simplex and the l1 ball, by a threshold."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -23,8 +24,9 @@ class Simplex(ProxNode):
 def simplex(total: Scalar = 1.0) -> Prox:
     """Project onto the simplex {u : u ≥ 0, Σ u = total}.
 
-    The answer is max(z − τ, 0). The threshold τ is found exactly, in a few passes
-    over z, by Michelot's iteration (J. Optim. Theory Appl. 50, 1986).
+    The answer is max(z − τ, 0). The threshold τ is found exactly, on a CPU in a few
+    passes over z by Michelot's iteration (J. Optim. Theory Appl. 50, 1986), and on an
+    accelerator by sorting.
 
     The set is joint: all entries of all leaves make one simplex. Use `product` for
     one simplex a leaf. An entry of −inf gets no mass; NaN or +inf makes all NaN.
@@ -79,31 +81,53 @@ class _Search(NamedTuple):
 @jax.custom_jvp
 @jax.jit
 def _project(z: jax.Array, total: jax.Array) -> jax.Array:
+    # A sort is slow on a CPU, and a loop makes an accelerator wait for the host.
+    found = jax.lax.platform_dependent(z, total, cpu=_by_search, default=_by_sorting)
+    return jnp.maximum(z - found.centre - found.shift, 0)
+
+
+def _by_search(z: jax.Array, total: jax.Array) -> _Search:
     """Newton's method on Σ max(z − τ, 0) = total, from τ = max(z) − total."""
     largest = z.max()
-    tolerance = 8 * float(jnp.finfo(z.dtype).eps) * total
+    improve = functools.partial(_improve, z, total, largest)
+    start = _start(z, largest, -total)
+    return jax.lax.while_loop(lambda search: search.patience > 0, improve, start)
 
-    def improve(search: _Search) -> _Search:
-        kept = ~(z - search.centre < search.shift)  # NaN is kept, and so spreads
-        centre = search.centre + search.shift
-        mass, count = _sum_and_count(z - centre, kept)
-        weight = count.astype(z.dtype)
-        # Rounding must not lift the threshold above every entry.
-        shift = jnp.minimum((mass - total) / weight, largest - centre)
-        # Without rounding, the count falls until it repeats and the threshold stands
-        # still. Only a few passes may do neither, so the loop always ends.
-        moved = jnp.abs(centre - search.centre - search.shift + shift)
-        is_exact = (count == search.size) & (moved * weight <= tolerance)
-        patience = jnp.where(is_exact, 0, search.patience - (count >= search.size))
-        return _Search(centre, shift, count, patience)
 
+def _by_sorting(z: jax.Array, total: jax.Array) -> _Search:
+    """τ is the largest (sum of the k greatest − total)/k. Newton mends its rounding."""
+    largest, counts = z.max(), jnp.arange(1, z.size + 1, dtype=z.dtype)
+    sums = jnp.cumsum(jnp.maximum(jnp.sort(z, descending=True) - largest, -total))
+    search = _start(z, largest, jnp.max((sums - total) / counts))
+    for _ in range(3):
+        search = _improve(z, total, largest, search)
+    return search
+
+
+def _start(z: jax.Array, largest: jax.Array, shift: jax.Array) -> _Search:
     # Derived from `largest`, so that under shard_map they vary across devices as it
     # does, and so that the CPU runtime does not wake a thread just to copy constants.
     zero = jnp.where(jnp.isfinite(largest), 0, largest)
     whole = lambda number: number + (zero != 0).astype(jnp.int32)
-    start = _Search(largest, zero - total, whole(z.size + 1), whole(4))
-    found = jax.lax.while_loop(lambda search: search.patience > 0, improve, start)
-    return jnp.maximum(z - found.centre - found.shift, 0)
+    return _Search(largest, zero + shift, whole(z.size + 1), whole(4))
+
+
+def _improve(
+    z: jax.Array, total: jax.Array, largest: jax.Array, search: _Search
+) -> _Search:
+    kept = ~(z - search.centre < search.shift)  # NaN is kept, and so spreads
+    centre = search.centre + search.shift
+    mass, count = _sum_and_count(z - centre, kept)
+    weight = count.astype(z.dtype)
+    # Rounding must not lift the threshold above every entry.
+    shift = jnp.minimum((mass - total) / weight, largest - centre)
+    # Without rounding, the count falls until it repeats and the threshold stands
+    # still. Only a few passes may do neither, so the loop always ends.
+    moved = jnp.abs(centre - search.centre - search.shift + shift)
+    tolerance = 8 * float(jnp.finfo(z.dtype).eps) * total
+    is_exact = (count == search.size) & (moved * weight <= tolerance)
+    patience = jnp.where(is_exact, 0, search.patience - (count >= search.size))
+    return _Search(centre, shift, count, patience)
 
 
 def _sum_and_count(values: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -9,7 +9,7 @@ from jax.experimental.sparse import BCOO, BCSR, COO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import anchorjax as ax
-from anchorjax.problems._linear import as_matrix, matrix_shape
+from anchorjax.linalg._reading import as_matrix, matrix_shape
 
 
 def random_matrix(shape=(7, 9), density=0.4, seed=0):

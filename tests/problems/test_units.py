@@ -11,8 +11,8 @@ from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 
 import anchorjax as ax
-from anchorjax.problems._linear import as_matrix
-from anchorjax.problems._units import _blocks
+from anchorjax.linalg._reading import as_matrix
+from anchorjax.problems._programs._units import _blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::anchorjax.ConvergenceWarning")
 

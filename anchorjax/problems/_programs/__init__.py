@@ -1,0 +1,1 @@
+"""What a program is made of: its data, units, error and proofs of no solution."""

@@ -1,0 +1,1 @@
+"""`solve`: its loop, when it stops, and the derivatives of its answer."""

@@ -1,0 +1,113 @@
+"""Outside `jit` a driver works in slices of time, and under transformations at once."""
+
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, PartitionSpec
+
+import anchorjax as ax
+from anchorjax.drivers import _program
+from tests.cases import START, monotone_matrices, nonlinear_problem
+from tests.test_functions import no_compilation
+
+ALPHA = ax.over("step_size", [0.05, 0.1, 0.2])
+GAMES = ax.over("game", np.random.default_rng(0).standard_normal((5, 6, 7)))
+CALLS = {
+    "solve": lambda: ax.solve(nonlinear_problem(prox=ax.prox.l1()), START, ax.ppm(0.3)),
+    "refilled lanes": lambda: ax.solve(ax.matrix_game(GAMES), batch_size=2),
+    "run": lambda: ax.run(
+        ax.ohm(ALPHA), nonlinear_problem(), START, num_steps=25, every=10, devices=2
+    ),
+    "merging_paths": lambda: ax.merging_paths(
+        [ax.feg(ALPHA), ax.eg(ALPHA)],
+        ax.affine(ax.over("problem", monotone_matrices(2, 4))),
+        START,
+        num_steps=25,
+        every=ax.log_spaced(6),
+        batch_size=2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_pauses_change_nothing_and_compile_nothing(name, monkeypatch):
+    CALLS[name]()
+    whole = CALLS[name]()
+    monkeypatch.setattr(_program, "_SECONDS", 0)  # one step a slice
+    with no_compilation():
+        sliced = CALLS[name]()
+    chex.assert_trees_all_equal(sliced, whole)
+
+
+INTERRUPTED = """
+import os, signal, threading, time
+import numpy as np
+import anchorjax as ax
+
+# Each of these would run for many minutes.
+drift, start = ax.inclusion(lambda z: 1 + 0 * z), np.zeros(10_000)
+steps, method = {"num_steps": 10**9, "every": 10**9}, ax.gda(1e-9)
+for call in (
+    lambda: ax.solve(drift, ax.over("start", [start] * 3), method, max_steps=10**9),
+    lambda: ax.run(method, drift, start, **steps),
+    lambda: ax.merging_paths([method], drift, start, **steps),
+):
+    threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    try:
+        call()
+    except KeyboardInterrupt:
+        print("stopped", flush=True)
+print(ax.run(ax.gda(1.0), drift, 0.0, num_steps=2).state.z)
+"""
+
+
+def test_ctrl_c_ends_every_driver_and_leaves_jax_usable():
+    command = [sys.executable, "-c", INTERRUPTED]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["stopped"] * 3 + ["-2.0"], done.stderr
+
+
+def test_a_users_vmap_shows_one_bar(capsys):
+    solve = lambda z0: ax.solve(nonlinear_problem(), z0, ax.eg(0.01), progress=True)
+    steps = jax.vmap(solve)(np.stack([START, -START, 2 * START])).num_steps.max()
+    jax.effects_barrier()
+    shown = capsys.readouterr().err
+    assert shown.count("\n") == 1
+    assert f"{steps}/{steps}" in shown
+
+
+def test_bars_fill_under_jit_too(capsys):
+    options = {"progress": True, "devices": 2}
+    run = lambda z: ax.run(
+        ax.gda(ALPHA), nonlinear_problem(), z, num_steps=9, **options
+    )
+    solve = lambda z: ax.solve(nonlinear_problem(), z, ax.gda(ALPHA), **options)
+    jax.block_until_ready([jax.jit(run)(START), jax.jit(solve)(START)])
+    jax.effects_barrier()
+    shown = capsys.readouterr().err
+    assert shown.count("\n") == 2
+    assert "18/18" in shown and "3/3" in shown
+
+
+@pytest.mark.parametrize("driver", ["solve", "run"])
+def test_drivers_and_their_gradients_work_inside_a_users_shard_map(driver):
+    def shard(inflow, weight):
+        problem = ax.fixed_point(lambda z: z / 2 + weight * inflow)
+        if driver == "solve":
+            return ax.solve(problem, inflow).z
+        return ax.run(ax.gda(1.0), problem, jnp.zeros(2), num_steps=40).state.z
+
+    mesh, own = Mesh(np.array(jax.devices()[:2]), ("i",)), PartitionSpec("i")
+    mapped = jax.shard_map(
+        shard, mesh=mesh, in_specs=(own, PartitionSpec()), out_specs=own
+    )
+    loss = jax.jit(jax.value_and_grad(lambda *x: (mapped(*x) ** 2).sum(), (0, 1)))
+    inflow = np.arange(1.0, 5)  # z = 2 weight inflow
+    value, (by_inflow, by_weight) = loss(inflow, 3.0)
+    np.testing.assert_allclose([value, by_weight], [36 * 30, 24 * 30], rtol=1e-6)
+    np.testing.assert_allclose(by_inflow, 72 * inflow, rtol=1e-6)
