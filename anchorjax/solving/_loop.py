@@ -103,7 +103,7 @@ def _stride(setup: Setup, loop: Loop, budget: jax.Array, moving: jax.Array) -> S
     longest = method._interval(problem)
     interval: Any = longest
     if at_hand(loop.state.method_state) is None:
-        longest, interval = 32, jnp.clip(spacing(start, 1), 4, 32)
+        longest, interval = 32, jnp.clip(spacing(start, 2), 4, 32)
     end = jnp.minimum((start & -interval) + interval, setup.limit)
     length, errors = (
         jnp.where(moving, end - start, 0),
