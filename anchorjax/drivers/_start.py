@@ -11,12 +11,14 @@ from anchorjax._over import Over, map_over
 from anchorjax._pytree import PyTree, is_numeric, layout
 from anchorjax.drivers._result import Result
 from anchorjax.methods._base import Carry, Method, State, is_built_in
+from anchorjax.problems._alignment import aligned_start
 from anchorjax.problems.base import Problem, check_problem
 
 
 def as_arguments(method: Any, problem: Any, z0: Any) -> tuple[Any, Any, Any]:
     """Check a driver's three main arguments, and give a batched state its axes."""
     check_problem(problem)
+    z0 = aligned_start(problem, z0)
     if isinstance(z0, Result):
         return method, problem, _marked(z0.state, z0.axes)  # type: ignore[attr-defined]
     if is_built_in(getattr(z0, "method_state", z0)):

@@ -14,7 +14,6 @@ from anchorjax.drivers._layout import Devices, plan
 from anchorjax.drivers._program import execute
 from anchorjax.drivers._start import as_arguments, check_method
 from anchorjax.methods._base import Method
-from anchorjax.problems._alignment import aligned_start
 from anchorjax.problems.base import Problem
 from anchorjax.solving._solver import Solver
 from anchorjax.solving._tolerance import Tolerances
@@ -38,8 +37,8 @@ def solve(
     The reference is the residual at the start; for a game, the range of its payoffs;
     for a linear program, whose residual is already relative, 1. If only one tolerance
     is given, the other is 0. If neither is, `rtol` is 1e-8 in float64 and 1e-5 in
-    float32, no less is asked than rounding allows, and a start where B is far steeper
-    than at the answer does not get to inflate the reference.
+    float32, no less is asked than rounding allows, and a start that is far from the
+    answer, or where B is far steeper, does not get to inflate the reference.
 
     `jax.grad` and `jax.jvp` differentiate the solution with respect to the problem's
     data implicitly, in memory that does not grow with the steps.
@@ -70,7 +69,6 @@ def solve(
     if not isinstance(max_steps, jax.core.Tracer):
         max_steps = as_count("max_steps", max_steps, at_least=0)
     tolerances = Tolerances(_as_tolerance("atol", atol), _as_tolerance("rtol", rtol))
-    z0 = aligned_start(problem, z0)
     batch = Batch.of((*as_arguments(method, problem, z0), tolerances, max_steps))
     layout = plan(batch, batch_size, devices, stops_early=True)
     solution = execute(Solver(), batch, layout, progress)
