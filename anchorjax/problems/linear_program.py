@@ -15,6 +15,7 @@ from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._judge import Certified, GapJudge, Refuted, Rounding
 from anchorjax.problems._players import Coupling, Geometry, pair_prox
 from anchorjax.problems._programs._base import Program
+from anchorjax.problems._programs._face import ProgramFace, lagrangian
 from anchorjax.problems._programs._farkas import escapes, refute
 from anchorjax.problems._programs._kkt import kkt_error, kkt_rounding
 from anchorjax.problems._programs._reading import (
@@ -59,11 +60,10 @@ class _KKTError(GapJudge):
         return Refuted(*refute(self.problem, now.z, now.value, *earlier))
 
     def lagrangian(self, z: PyTree) -> jax.Array:
-        (x, y), program = z, self.problem
-        costs = program._reduced_costs(y)
-        held = jax.lax.stop_gradient(program._bound_multipliers(x, costs))
-        at_bounds = jnp.sum(held * (program._binding_bounds(held) - x))
-        return jnp.sum(costs * x) - jnp.sum(program.b * y) + at_bounds
+        return lagrangian(self.problem, z)
+
+    def conditions(self, z: PyTree, step_size: jax.Array) -> ProgramFace:
+        return ProgramFace(self.problem)
 
     def answer(self, z: PyTree) -> dict[str, Any]:
         (x, y), program = z, self.problem

@@ -1,5 +1,7 @@
 """Seeded properties of every form's derivatives: right, in any units, at any scale."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -210,19 +212,21 @@ def test_a_derivative_that_cannot_be_had_is_nan(operator, float32):
     assert np.isnan(jax.jit(jax.grad(solve))(0.0))
 
 
-def test_a_batch_on_two_devices():
-    """Without its guard, the batched factorisation deadlocks."""
-    rng = np.random.default_rng(5)
-    matrices = np.stack([monotone(rng, 48) for _ in range(32)])
+@pytest.mark.parametrize("driver", ["solve", "run"])
+def test_a_batch_on_two_devices_is_factorised_one_matrix_at_a_time(driver):
+    """A batched LAPACK call can deadlock, but whether it does depends on timing."""
 
     def total(offset):
-        problem = ax.affine(ax.over("matrix", matrices), offset)
-        return ax.solve(problem, devices=2, batch_size=16).z.sum()
+        rates = ax.over("rate", np.arange(1.0, 9))
+        problem = ax.inclusion(lambda z, rate: rate * z + offset, args=rates)
+        options = {"devices": 2, "batch_size": 4}
+        if driver == "solve":
+            return ax.solve(problem, np.zeros(3), **options).z.sum()
+        result = ax.run(ax.ohm(1.0), problem, np.zeros(3), num_steps=2, **options)
+        return result.state.z.sum()
 
-    expected = -np.linalg.inv(matrices).sum(axis=(0, 1))
-    np.testing.assert_allclose(
-        jax.jit(jax.grad(total))(np.ones(48)), expected, atol=1e-8
-    )
+    program = jax.jit(jax.grad(total)).lower(np.ones(3)).as_text()
+    assert set(re.findall(r"@lapack_.*?: \(tensor<(\w+)>", program)) == {"3x3xf64"}
 
 
 @pytest.mark.parametrize("size", [40, 520])
