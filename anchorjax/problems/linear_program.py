@@ -10,6 +10,7 @@ import numpy as np
 from anchorjax._labels import remember
 from anchorjax._over import member_shape
 from anchorjax._pytree import PyTree
+from anchorjax._vector import epsilon
 from anchorjax.linalg._norm import estimate_norm
 from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._judge import Certified, GapJudge, Refuted, Rounding
@@ -54,7 +55,8 @@ class _KKTError(GapJudge):
 
     def rounding(self, now: Certified) -> Rounding:
         level = kkt_rounding(self.problem, now.z, now.value).astype(now.error.dtype)
-        return Rounding(level, level, 1)
+        # More than this is due to a far start, which must not loosen the tolerance.
+        return Rounding(level, jnp.minimum(level, 4 * epsilon(now.z)), 1)
 
     def refute(self, now: Certified, earlier: tuple[PyTree, PyTree]) -> Refuted:
         return Refuted(*refute(self.problem, now.z, now.value, *earlier))

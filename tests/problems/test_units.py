@@ -29,14 +29,13 @@ def padded(*data, bounds=(0, INF)):
     return [*arrays, np.broadcast_to(bounds, (6, 2))]
 
 
-def solved(programs, dtype, starts=None, **options):
+def solved(programs, starts=None):
     fill = lambda members: ax.over(
         "program", np.resize(members, (COUNT, *members[0].shape))
     )
     problem = ax.linear_program(*map(fill, zip(*programs, strict=True)))
     start = fill(np.zeros((1, 6)) if starts is None else starts)
-    rtol = 1e-8 if dtype == np.float64 else 1e-5
-    solution = ax.solve(problem, start, **{"rtol": rtol, "max_steps": 5000} | options)
+    solution = ax.solve(problem, start, max_steps=5000)
     return solution.select(program=slice(len(programs)))
 
 
@@ -86,13 +85,13 @@ def test_order_and_units(dtype, each, whole):
     )
     changed = (in_units(program, rng, each, whole) for program in programs)
     programs, units = zip(*changed, strict=True)
-    check(solved(programs, dtype), values, dtype, np.array(units))
+    check(solved(programs), values, dtype, np.array(units))
 
 
 def test_a_far_start(dtype):
     programs, values = random_programs()
     starts = 1e6 * np.random.default_rng(0).standard_normal((COUNT, 6))
-    check(solved(programs, dtype, starts), values, dtype, answered=0.6)
+    check(solved(programs, starts), values, dtype, answered=0.6)
 
 
 @pytest.mark.parametrize("limit", [1e12, 2.0**63, 1e20, 1e30, INF])
@@ -104,7 +103,7 @@ def test_rows_and_bounds_out_of_reach(dtype, limit):
         c, A, b, *equalities, bounds = programs[i]
         A, b = np.r_[A[:4], rng.standard_normal((2, 6))], np.r_[b[:4], limit, limit]
         changed.append([c, A, b, *equalities, np.clip(bounds, -limit, limit)])
-    check(solved(changed, dtype), values[kept], dtype)
+    check(solved(changed), values[kept], dtype)
 
 
 EYE, COUPLED = np.eye(2), [[1, 0], [0, 1], [1, 1]]
@@ -143,7 +142,7 @@ HARD = [
 def test_small_costs_and_huge_limits(dtype):
     for cases, answered in (KNOWN, 1), (HARD, 0.6 * (dtype == np.float64)):
         programs, values = zip(*cases, strict=True)
-        solution = solved([padded(*x) for x in programs], dtype, rtol=None)
+        solution = solved([padded(*x) for x in programs])
         check(solution, np.array(values), dtype, answered=answered)
 
 
@@ -151,7 +150,7 @@ def test_noise_in_place_of_zeros_costs_no_steps(dtype):
     programs, values = random_programs()
     clean = [programs[i] for i in np.flatnonzero(np.isfinite(values))]
     noisy = [[c, A, np.where(b == 0, 1e-17, b), *rest] for c, A, b, *rest in clean]
-    solutions = solved(clean, dtype), solved(noisy, dtype)
+    solutions = solved(clean), solved(noisy)
     check(solutions[1], values[np.isfinite(values)], dtype, answered=1)
     assert solutions[1].num_steps.sum() < 1.5 * solutions[0].num_steps.sum()
 
@@ -159,7 +158,7 @@ def test_noise_in_place_of_zeros_costs_no_steps(dtype):
 def test_limits_that_mean_nothing_are_reported(dtype):
     limits = ([-INF], [0]), ([np.nan], [0]), ([1], [INF]), ([1], [-INF])
     programs = [padded([1], [[1]], ub, [[1]], eq) for ub, eq in limits]
-    assert set(solved(programs, dtype).status.tolist()) == {ax.Status.NONFINITE_INPUT}
+    assert set(solved(programs).status.tolist()) == {ax.Status.NONFINITE_INPUT}
 
 
 def test_another_method_gets_the_same_certificate():
