@@ -119,6 +119,8 @@ def test_the_answer_has_labels_and_new_ones_compile_nothing(caplog):
     start = pd.Series({"c": 1.0, "b": 1.0, "a": 3.0})
     y = pd.Series({"twice": 0, "once": -2, "iron": 0.5, "wood": 0.5})
     assert ax.solve(ax.linear_program(**DATA), (start, y)).num_steps == 0
+    trace = ax.run(ax.pdhg(), ax.linear_program(**DATA), (start, y), num_steps=0)
+    assert trace.residual[0] < 1e-12
     with pytest.raises(ValueError, match="labels of `z0`"):
         ax.solve(renamed, start)
 
