@@ -15,8 +15,8 @@ from anchorjax.linalg._matrix import Dense, Matrix
 from anchorjax.linalg._norm import estimate_norm
 from anchorjax.linalg._reading import as_matrix, matrix_shape
 from anchorjax.problems._alignment import Alignment
+from anchorjax.problems._game_face import GameFace
 from anchorjax.problems._judge import Certified, GapJudge, Iterate, Rounding
-from anchorjax.problems._normal_map import NormalMap
 from anchorjax.problems._players import Geometry, pair_prox
 from anchorjax.problems.base import Problem
 from anchorjax.problems.bilinear import Bilinear, Product
@@ -63,7 +63,7 @@ class DualityGap(GapJudge):
         return Rounding(level, level, 1)
 
     def conditions(self, z: PyTree, step_size: jax.Array) -> Conditions:
-        return NormalMap.of(self.problem._coupling.centred(), z, step_size)
+        return GameFace(self.problem._coupling.centred().matrix)
 
     def lagrangian(self, z: PyTree) -> jax.Array:
         return self.problem.sign * jnp.sum(z[0] * self.problem.matrix.matvec(z[1]))

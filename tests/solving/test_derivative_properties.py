@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import anchorjax as ax
 from anchorjax.linalg._least_squares import least_squares
@@ -145,20 +146,32 @@ def test_a_player_whose_solution_is_zero(float32):
     np.testing.assert_allclose(y, matrix.T @ inverse - np.eye(SIZE), atol=1e-4)
 
 
-def test_a_game_with_huge_tiny_or_offset_payoffs(float32):
+def test_a_game_with_any_payoffs_and_tolerance(float32):
+    rows, columns = 12, 15
+    weights = np.cos(np.arange(rows))
+
     @jax.jit
-    @jax.jacrev
-    def jacobian(payoffs, scale, offset):
-        return ax.solve(ax.matrix_game(scale * payoffs + offset)).x
+    @jax.grad
+    def gradient(costs, scale, offset, rtol):
+        return weights @ ax.solve(ax.matrix_game(scale * costs + offset), rtol=rtol).x
 
-    def equalising(entries):
-        weights = np.linalg.solve(entries.reshape(3, 3).T, np.ones(3))
-        return weights / weights.sum()
-
-    payoffs = np.array([[3, 0, 1], [1, 2, 0.5], [0, 1, 4]])
-    expected = differences(equalising, payoffs.ravel()).reshape(3, 3, 3)
-    for change in [(1.0, 0.0), (1e12, 0.0), (1e-12, 0.0), (1.0, 1e6), (0.5, -1e5)]:
-        np.testing.assert_allclose(jacobian(payoffs, *change), expected, atol=1e-5)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        costs = rng.integers(-256, 256, (rows, columns)) / 256
+        # The supports are HiGHS's, and x equalises the costs on them.
+        exact = linprog(-np.ones(rows), costs.T + 2, np.ones(columns))
+        used = np.ix_(exact.x > 1e-9, exact.ineqlin.marginals < -1e-9)
+        x, block = exact.x / exact.x.sum(), costs[used] + 2
+        pull = np.linalg.solve(block, (weights - weights @ x)[used[0].ravel()])
+        expected = np.zeros_like(costs)
+        expected[used] = -np.outer(x[used[0].ravel()], pull)
+        for change in [
+            (1e12, 0.0, 1e-5),
+            (1e-12, 0.0, 1e-5),
+            (1.0, 1e4, 1e-5),
+            (1.0, 0.0, 1e-2),
+        ]:
+            np.testing.assert_allclose(gradient(costs, *change), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("size", [5, 513])
