@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and for the examples in docstrings."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -25,6 +26,9 @@ import pytest
 import anchorjax as ax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many objects and source locations, and the tests need neither soon.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

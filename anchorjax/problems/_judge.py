@@ -157,7 +157,7 @@ class Judge:
             return Rounding(level, level, 1)
         # The element of A z is a difference of two points, divided by α.
         in_prox = eps / 4 * Vector.of(now.z).careful_norm() / now.step_size
-        inherent = jnp.minimum(in_prox, 100 * (level + cancellation(now)))
+        inherent = jnp.minimum(in_prox, 100 * (level + self.cancellation(now)))
         return Rounding(level + in_prox, level + inherent, 1)
 
     def rounding_at(self, start: Iterate, first: Certified) -> Rounding:
@@ -165,8 +165,15 @@ class Judge:
         here = first._replace(z=start.z, value=start.value)
         level, inherent, calls = self.rounding(here)
         unmoved = (Vector.of(first.z) - Vector.of(start.z)).careful_norm() == 0
-        more = 0 if self.problem.prox is None else unmoved * cancellation(here)
+        more = 0 if self.problem.prox is None else unmoved * self.cancellation(here)
         return Rounding(level + more, inherent + more, calls)
+
+    def cancellation(self, now: Certified) -> Any:
+        """The error in adding B z to the element of A z that offsets it.
+
+        It overstates the error where a bound holds z, so it never excuses a solve.
+        """
+        return epsilon(now.z) / 4 * Vector.of(now.value).careful_norm()
 
     def refute(self, now: Certified, earlier: tuple[PyTree, PyTree]) -> Refuted:
         """Whether the move from an earlier (z, B z) proves that no solution exists."""
@@ -227,6 +234,9 @@ class GapJudge(Judge):
     def rounding_at(self, start: Iterate, first: Certified) -> Rounding:
         return self.rounding(first)
 
+    def cancellation(self, now: Certified) -> Any:
+        return 0
+
 
 @jax.custom_jvp
 def _optimal_value(problem: Any, z: PyTree, valid: jax.Array) -> jax.Array:
@@ -240,14 +250,6 @@ def _envelope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     value = _optimal_value(*primals)
     _, change = jax.jvp(lambda p: p._judge.lagrangian(z), (problem,), tangents[:1])
     return value, nan_unless(valid, change.astype(value.dtype))
-
-
-def cancellation(now: Certified) -> jax.Array:
-    """The error in adding B z to the element of A z that offsets it.
-
-    It overstates the error where a bound holds z, so it never excuses a solve.
-    """
-    return epsilon(now.z) / 4 * Vector.of(now.value).careful_norm()
 
 
 def is_finite(tree: PyTree) -> jax.Array:

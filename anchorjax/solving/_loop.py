@@ -73,7 +73,8 @@ def _check(setup: Setup, loop: Loop) -> Loop:
     converged = met & (tolerance >= rounding) & now.finite
     better = converged | ((now.error < loop.best[1]) & is_finite(now.z))
     best = select(better, (now.z, now.error), loop.best)
-    stalled = met | (stuck & loop.plateau.is_stall(now, steps, best[1], rounding))
+    noise = rounding + judge.cancellation(now)
+    stalled = met | (stuck & loop.plateau.is_stall(now, steps, best[1], noise))
     blown_up = ~now.finite | (jnp.isfinite(now.error) & (now.error > setup.ceiling))
     status = first_true(
         (converged, Status.CONVERGED),

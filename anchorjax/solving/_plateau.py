@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from anchorjax._pytree import PyTree
 from anchorjax._vector import Vector, epsilon, select
 from anchorjax.methods._base import counter
-from anchorjax.problems._judge import Certified, cancellation
+from anchorjax.problems._judge import Certified
 
 _PATIENCE = 200  # steps; later, as many as it took to reach the plateau
 # A plateau this close to the rounding error is a stall, after one, two or more waits.
@@ -32,7 +32,7 @@ class Plateau(NamedTuple):
         return stuck, select(improved, fresh, select(stuck, waiting, self))
 
     def is_stall(
-        self, now: Certified, steps: jax.Array, error: jax.Array, rounding: jax.Array
+        self, now: Certified, steps: jax.Array, error: jax.Array, noise: jax.Array
     ) -> jax.Array:
         """Near the rounding error, and with z moving no faster than rounding moves it.
 
@@ -42,4 +42,4 @@ class Plateau(NamedTuple):
         creep = 8 * epsilon(now.z) * (steps - self.start).astype(z.dtype)
         settled = (z - Vector.of(self.z)).norm() <= jnp.minimum(creep, 0.2) * z.norm()
         near = jnp.array(_NEAR_ROUNDING, z.dtype)[jnp.minimum(self.waits, 2)]
-        return settled & (error <= near * (rounding + cancellation(now)))
+        return settled & (error <= near * noise)
