@@ -31,6 +31,11 @@ gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
+def pytest_runtest_setup():
+    """What earlier tests compiled stays, and need not be searched for garbage again."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _precision_and_names(request, doctest_namespace):
     """Tests run with x64 on; docstring examples run as they do for a new user."""

@@ -1,9 +1,10 @@
-"""Branches that stay cheap under `vmap`.
+"""Branches that stay cheap on an accelerator and under `vmap`.
 
-There `lax.cond` runs both sides for every lane, and gives each lane its own copy of all
-that they read. These have no reverse derivative.
+Under `vmap`, `lax.cond` runs both sides for every lane, and gives each lane its own copy
+of all that they read. The cures for that have no reverse derivative.
 """
 
+import contextvars
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,32 @@ from jax.custom_batching import custom_vmap
 
 from anchorjax._autodiff import hoist
 from anchorjax._pytree import PyTree
+
+# While a step is traced for one platform: whether it is the CPU, and who has asked.
+_platform = contextvars.ContextVar[tuple[bool, list] | None]("platform", default=None)
+
+
+def by_platform(*args: Any, cpu: Callable, default: Callable) -> Any:
+    """`lax.platform_dependent`, which within `for_platforms` leaves no branch behind."""
+    if (known := _platform.get()) is None:
+        return lax.platform_dependent(*args, cpu=cpu, default=default)
+    known[1].append(cpu)
+    return (cpu if known[0] else default)(*args)
+
+
+def for_platforms(step: Callable) -> tuple[Callable, Callable]:
+    """`step` for a CPU and then for the rest. It is traced again only if they differ."""
+    asked: list = []
+
+    def traced_for(cpu: bool, *args: Any) -> Any:
+        token = _platform.set((cpu, asked))
+        try:
+            return step(*args)
+        finally:
+            _platform.reset(token)
+
+    on_cpu = jax.jit(lambda *args: traced_for(True, *args))
+    return on_cpu, lambda *args: traced_for(False, *args) if asked else on_cpu(*args)
 
 
 @custom_vmap

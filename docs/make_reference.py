@@ -13,7 +13,7 @@ PAGE = Path(__file__).with_name("reference.md")
 TOP_LEVEL = {
     "Problems": ("anchorjax.problems",),
     "Methods": ("anchorjax.methods",),
-    "Drivers": ("anchorjax.drivers", "anchorjax._over"),
+    "Drivers": ("anchorjax.drivers", "anchorjax.solving", "anchorjax._over"),
 }
 SUBMODULES = "prox", "gallery", "theory", "optim", "plot"
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from anchorjax._branch import for_platforms
 from anchorjax._vector import select
 
 
@@ -23,19 +24,21 @@ class Stride(NamedTuple):
 
     def take(self, step: Callable[[Any], Any], carry: Any) -> tuple[Any, jax.Array]:
         """The last carry, and the count of steps."""
-        step = jax.jit(step)  # traced once for both platforms
+        on_cpu, elsewhere = for_platforms(step)
 
-        def advance(loop: Any, length: jax.Array) -> Any:
+        def advance(step: Callable, length: jax.Array, loop: Any) -> Any:
             carry, count = step(loop[0]), loop[1] + 1
             return carry, count, (count < length) & self.undecided(carry)
 
         def until_decided(loop: Any) -> Any:
             length = jnp.minimum(self.length, self.budget)
-            return lax.while_loop(lambda x: x[2], lambda x: advance(x, length), loop)
+            return lax.while_loop(
+                lambda x: x[2], lambda x: advance(on_cpu, length, x), loop
+            )
 
         def masked(loop: Any) -> Any:
             # An accelerator would wait for the host at each turn of a `while`.
-            body = lambda _, x: select(x[2], advance(x, self.length), x)
+            body = lambda _, x: select(x[2], advance(elsewhere, self.length, x), x)
             return lax.fori_loop(0, self.longest, body, loop)
 
         first = carry, jnp.int32(0), self.length > 0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from anchorjax._branch import by_platform
 from anchorjax._pytree import PyTree, Scalar
 from anchorjax.prox._base import Prox, ProxNode, flatten
 from anchorjax.prox._parameters import as_number
@@ -79,29 +80,30 @@ class _Search(NamedTuple):
 
 
 @jax.custom_jvp
-@jax.jit
 def _project(z: jax.Array, total: jax.Array) -> jax.Array:
     # A sort is slow on a CPU, and a loop makes an accelerator wait for the host.
-    found = jax.lax.platform_dependent(z, total, cpu=_by_search, default=_by_sorting)
-    return jnp.maximum(z - found.centre - found.shift, 0)
+    return by_platform(z, total, cpu=_by_search, default=_by_sorting)
 
 
-def _by_search(z: jax.Array, total: jax.Array) -> _Search:
+@jax.jit
+def _by_search(z: jax.Array, total: jax.Array) -> jax.Array:
     """Newton's method on Σ max(z − τ, 0) = total, from τ = max(z) − total."""
     largest = z.max()
     improve = functools.partial(_improve, z, total, largest)
     start = _start(z, largest, -total)
-    return jax.lax.while_loop(lambda search: search.patience > 0, improve, start)
+    found = jax.lax.while_loop(lambda search: search.patience > 0, improve, start)
+    return jnp.maximum(z - found.centre - found.shift, 0)
 
 
-def _by_sorting(z: jax.Array, total: jax.Array) -> _Search:
+@jax.jit
+def _by_sorting(z: jax.Array, total: jax.Array) -> jax.Array:
     """τ is the largest (sum of the k greatest − total)/k. Newton mends its rounding."""
     largest, counts = z.max(), jnp.arange(1, z.size + 1, dtype=z.dtype)
     sums = jnp.cumsum(jnp.maximum(jnp.sort(z, descending=True) - largest, -total))
     search = _start(z, largest, jnp.max((sums - total) / counts))
     for _ in range(3):
         search = _improve(z, total, largest, search)
-    return search
+    return jnp.maximum(z - search.centre - search.shift, 0)
 
 
 def _start(z: jax.Array, largest: jax.Array, shift: jax.Array) -> _Search:

@@ -13,6 +13,7 @@ import anchorjax as ax
 from anchorjax._branch import when
 from anchorjax.drivers import _program
 from anchorjax.drivers._layout import Layout
+from anchorjax.methods import _stride
 from anchorjax.prox import _simplex
 
 SIZE = 317  # a matrix of 0.8 MB
@@ -110,9 +111,7 @@ def loops(function, platform, shape=(150, 150)):
             test = [op.operation for op in operation.regions[0].blocks[0].operations]
             limits = [str(op) for op in test if op.name == "stablehlo.constant"]
             length = re.search(r"dense<(\d+)>", limits[0]) if len(test) == 3 else None
-            # The choice of platform leaves a `case` with one branch, which is none.
-            real = lambda op: op.name != "stablehlo.case" or len(op.regions) > 1
-            names = [op.name.split(".")[1] for op in filter(real, inside(operation))]
+            names = [op.name.split(".")[1] for op in inside(operation)]
             found.append((length and int(length[1]), names))
     return found
 
@@ -184,7 +183,7 @@ def test_what_accelerators_run_gives_the_cpus_answers(monkeypatch):
     as_tpu = lambda *x, default, tpu=None, cpu=None: (tpu or default)(*x)
     monkeypatch.setattr(jax.lax, "platform_dependent", as_tpu)
     monkeypatch.setattr(_program, "_programs", {})
-    monkeypatch.setattr(_simplex, "_project", _simplex._project.__wrapped__.__wrapped__)
+    monkeypatch.setattr(_stride, "for_platforms", lambda step: (step, step))
     found = answers()
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
@@ -198,13 +197,9 @@ def test_the_sorted_simplex_agrees_with_the_search(dtype):
     )
     points[::7, ::3], points[1::9, 5] = -np.inf, np.nan
 
-    def project(find, z):
-        found = find(z, jnp.ones((), dtype))
-        return jnp.maximum(z - found.centre - found.shift, 0)
-
     searched, by_sorting = (
-        jax.jit(jax.vmap(lambda z, f=f: project(f, z)))(points)
-        for f in (_simplex._by_search, _simplex._by_sorting)
+        jax.vmap(project, (0, None))(points, jnp.ones((), dtype))
+        for project in (_simplex._by_search, _simplex._by_sorting)
     )
     np.testing.assert_allclose(by_sorting, searched, atol=4 * np.finfo(dtype).eps)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from anchorjax._branch import by_platform
 from anchorjax._vector import Vector, epsilon, select
 from anchorjax.methods._anchoring import halpern_weight
 from anchorjax.methods._base import counter
@@ -103,10 +104,10 @@ def _step(
         clock=clock,
         num_calls=state.num_calls + 1,
     )
-    restart = jax.jit(lambda: _restart(problem, state, unstable))  # to be traced once
+    restart = lambda: _restart(problem, state, unstable)
     reflect = lambda: _reflect(problem, state)
     # Restarts are rare and their norms cost, but a branch makes an accelerator wait.
-    changes = lax.platform_dependent(
+    changes = by_platform(
         cpu=lambda: lax.cond(due, restart, reflect),
         default=lambda: select(due, restart(), reflect()),
     )
