@@ -1,7 +1,7 @@
 """Branches that stay cheap on an accelerator and under `vmap`.
 
-Under `vmap`, `lax.cond` runs both sides for every lane, and gives each lane its own copy
-of all that they read. The cures for that have no reverse derivative.
+Under `vmap`, `lax.cond` runs both sides for every lane, and gives each lane its own
+copy of all that they read. The cures for that have no reverse derivative.
 """
 
 import contextvars
@@ -22,7 +22,7 @@ _platform = contextvars.ContextVar[tuple[bool, list] | None]("platform", default
 
 
 def by_platform(*args: Any, cpu: Callable, default: Callable) -> Any:
-    """`lax.platform_dependent`, which within `for_platforms` leaves no branch behind."""
+    """`lax.platform_dependent`, which within `for_platforms` leaves no branch."""
     if (known := _platform.get()) is None:
         return lax.platform_dependent(*args, cpu=cpu, default=default)
     known[1].append(cpu)
@@ -30,7 +30,7 @@ def by_platform(*args: Any, cpu: Callable, default: Callable) -> Any:
 
 
 def for_platforms(step: Callable) -> tuple[Callable, Callable]:
-    """`step` for a CPU and then for the rest. It is traced again only if they differ."""
+    """`step` for a CPU, and then for the rest; traced again only if they differ."""
     asked: list = []
 
     def traced_for(cpu: bool, *args: Any) -> Any:

@@ -25,10 +25,6 @@ from anchorjax.drivers._mapping import explicit_mesh, spread
 
 _SECONDS, _SECONDS_WITH_BAR = 0.7, 0.2  # a slice
 _SMALL = 2**12  # entries
-# On a CPU this halves the time to compile. Later versions have no such option, and only
-# an outermost `jit` can take it.
-_OLD = jax.__version_info__ < (0, 11)
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _OLD else None
 
 
 class Gauge(NamedTuple):
@@ -42,6 +38,9 @@ class Gauge(NamedTuple):
 
 class Driver(Task, Protocol):
     """A task that is hashable, and what belongs to the batch as a whole."""
+
+    def compiler_options(self) -> dict[str, Any]:
+        """For XLA. Only an outermost `jit` can take them."""
 
     def at_once(self, batch: Batch, layout: Layout, token: Any) -> PyTree:
         """Every member's result, in a way that JAX can transform."""
@@ -96,7 +95,7 @@ class _Program:
         self.batch = lambda leaves: batch._replace(leaves=leaves)
         self.job = for_each(Job.of(driver, batch.structure), layout.levels)
         self.at_once = jax.jit(self._at_once)
-        self.slice = jax.jit(self._slice, compiler_options=_OPTIONS)
+        self.slice = jax.jit(self._slice, compiler_options=driver.compiler_options())
         self.blank: Any = None  # a carry to stand in before there is one
         self.speed = 0.0  # in steps a second, as last measured
 

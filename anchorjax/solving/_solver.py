@@ -65,6 +65,14 @@ class Solver:
             return Gauge(done * batch.size, batch.size, "problem", {})
         return Gauge(steps, batch.leaves[-1], "step", {"residual": result.residual})
 
+    def compiler_options(self) -> dict[str, Any]:
+        """On a CPU they halve the time to compile, and save copies in the loop."""
+        options = {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_copy_insertion_use_region_analysis": True,
+        }
+        return options if jax.__version_info__ < (0, 11) else {}  # not needed later
+
     def at_once(self, batch: Batch, layout: Layout, token: Any) -> PyTree:
         """The loop has no derivative. A second pass gives the answers theirs."""
         job = for_each(Job.of(Solver(bare=True), batch.structure), layout.levels)

@@ -111,7 +111,7 @@ def _step(
         cpu=lambda: lax.cond(due, restart, reflect),
         default=lambda: select(due, restart(), reflect()),
     )
-    return state._replace(**changes)
+    return state._replace(k=jnp.where(due, 0, k), **changes)
 
 
 def _reflect(problem: Oracle, state: PDHGState) -> dict[str, Any]:
@@ -119,7 +119,7 @@ def _reflect(problem: Oracle, state: PDHGState) -> dict[str, Any]:
     beta = halpern_weight(problem.real(state.k))
     # β w_0 + (1 − β)(2 T w − w), in differences, which round far less.
     halpern = lambda w0, w, Tw: w0 + (1 - beta) * ((Tw - w) + (Tw - w0))
-    kept = "w0", "w0_value", "k", "step_size", "primal_weight", "limits"
+    kept = "w0", "w0_value", "step_size", "primal_weight", "limits"
     return {name: getattr(state, name) for name in kept} | {
         "w": halpern(state.w0, state.w, state.z),
         "w_value": halpern(state.w0_value, state.w_value, state.operator_value),
@@ -147,7 +147,6 @@ def _restart(problem: Oracle, state: PDHGState, unstable: jax.Array) -> dict[str
         "w_value": value,
         "w0": z,
         "w0_value": value,
-        "k": counter(0),
         "step_size": eta,
         "primal_weight": jnp.where(unstable, omega, lax.stop_gradient(balanced)),
         "limits": limits,
