@@ -154,10 +154,8 @@ class Function:
             known = _by_owner.get(self._owner) is version or any(
                 _is_same(user.function, self.function) for user in version.users
             )
-            fits = (
-                self._fits(version, s, probes) for s in due - self._vouched(version)
-            )
-            if (known or due) and all(fits):
+            doubted = due - self._vouched(version)
+            if (known or due) and all(self._fits(version, s, probes) for s in doubted):
                 break
         else:
             version, due = _Version(self._code), set()
@@ -185,9 +183,8 @@ class Function:
         version: Any = self.version
         if due := version.testable(self._verified):
             self._verified |= due
-            if not all(
-                self._fits(version, s, {}) for s in due - self._vouched(version)
-            ):
+            doubted = due - self._vouched(version)
+            if not all(self._fits(version, s, {}) for s in doubted):
                 self._join()
                 version = self.version
         version.caller = weakref.ref(self)

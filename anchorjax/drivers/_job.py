@@ -12,6 +12,8 @@ from anchorjax._pytree import Node, PyTree, static
 
 Leaves = list[Any]
 
+_STEPS_PER_REPORT = 1024
+
 
 class Task(Protocol):
     """What a driver does to one member of a batch."""
@@ -84,6 +86,21 @@ class Job(NamedTuple):
 
         going = lambda both: self.unfinished(both[0]).any() & (both[1] < budget)
         return lax.while_loop(going, turn, (carry, jnp.int32(0)))
+
+    def to_the_end(self, leaves: Leaves, watch: Callable[..., None] | None) -> PyTree:
+        """`watch` gets the share of the work just done, its steps, and the carry."""
+
+        def go_on(carry: Any) -> Any:
+            later, steps = self.work(leaves, carry, _STEPS_PER_REPORT)
+            if watch is not None:
+                before, after = (
+                    across_lanes(self.left(c).mean()) for c in (carry, later)
+                )
+                watch(before - after, steps, later)
+            return later
+
+        going = lambda carry: self.unfinished(carry).any()
+        return self.finish(leaves, lax.while_loop(going, go_on, self.begin(leaves)))
 
 
 def _typed(tree: PyTree) -> PyTree:

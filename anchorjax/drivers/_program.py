@@ -6,7 +6,7 @@ a slice of time and returns, and is called again with its own carry until it is 
 
 import time
 import weakref
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +22,10 @@ from anchorjax.drivers._lanes import for_each
 from anchorjax.drivers._layout import Layout
 from anchorjax.drivers._manual import within_shard_map
 from anchorjax.drivers._mapping import explicit_mesh, spread
+from anchorjax.drivers._progress import Gauge
 
 _SECONDS, _SECONDS_WITH_BAR = 0.7, 0.2  # a slice
 _SMALL = 2**12  # entries
-
-
-class Gauge(NamedTuple):
-    """How far a progress bar moves, and what it shows."""
-
-    count: Any
-    total: Any
-    unit: str
-    shown: dict[str, Any]
 
 
 class Driver(Task, Protocol):
@@ -137,13 +129,8 @@ class _Program:
             self.speed = steps.max() / (time.perf_counter() - started) or self.speed
             if token is not None:
                 gauge = self.driver.gauge(before - left.mean(), steps[0], result, batch)
-                numbers, before = (
-                    (gauge.count, not left.any(), gauge.total),
-                    left.mean(),
-                )
-                _progress.advance(
-                    token, *numbers, unit=gauge.unit, parts=1, **gauge.shown
-                )
+                _progress.advance(token, gauge, not left.any(), parts=1)
+                before = left.mean()
             if not left.any():
                 return result
             del result

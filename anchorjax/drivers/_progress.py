@@ -1,5 +1,6 @@
 """A tqdm bar, which the host drives or, under `jit`, compiled code."""
 
+import functools
 import itertools
 import threading
 from typing import Any
@@ -7,9 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from anchorjax._branch import across_lanes
+from anchorjax._pytree import Node, static
+
 _tokens = itertools.count()
-_bars: dict[int, list[Any]] = {}  # the bar, its exact count, and the parts that ended
+_bars: dict[int, tuple] = {}  # the bar, its exact count, and the parts that ended
 _lock = threading.Lock()  # devices report from their own threads
+
+
+class Gauge(Node):
+    """How far a bar moves, and what it shows."""
+
+    amount: Any
+    total: Any
+    unit: str = static()
+    shown: dict[str, Any]
 
 
 def new_token(progress: bool) -> np.ndarray | None:
@@ -17,31 +30,24 @@ def new_token(progress: bool) -> np.ndarray | None:
     return np.asarray(next(_tokens), np.int32) if progress else None
 
 
-def advance(
-    token: Any,
-    amount: Any,
-    ended: Any,
-    total: Any,
-    *,
-    unit: str,
-    parts: int,
-    **shown: Any,
-) -> None:
+def advance(token: Any, gauge: Gauge, ended: Any, parts: int) -> None:
     """Move a bar, which opens at the first report and closes when all `parts` end."""
     from tqdm.auto import tqdm
 
     with _lock:
         if int(token) not in _bars:
-            _bars[int(token)] = [tqdm(total=int(total), unit=unit), 0.0, 0]
-        entry = _bars[int(token)]
-        bar, entry[1], entry[2] = (
-            entry[0],
-            entry[1] + float(amount),
-            entry[2] + int(ended),
-        )
-        bar.set_postfix({k: f"{float(x):.1e}" for k, x in shown.items()}, refresh=False)
-        bar.update(round(entry[1]) - bar.n)
-        if entry[2] == parts:
+            _bars[int(token)] = (
+                tqdm(total=round(float(gauge.total)), unit=gauge.unit),
+                0,
+                0,
+            )
+        bar, count, finished = _bars[int(token)]
+        count, finished = count + float(gauge.amount), finished + int(ended)
+        _bars[int(token)] = bar, count, finished
+        shown = {name: f"{float(x):.1e}" for name, x in gauge.shown.items()}
+        bar.set_postfix(shown, refresh=False)
+        bar.update(round(count) - bar.n)
+        if finished == parts:
             bar.total = bar.n
             close(token)
 
@@ -51,7 +57,7 @@ def close(token: Any) -> None:
         _bars.pop(int(token))[0].close()
 
 
-def report(*numbers: Any, unit: str, parts: int, **shown: Any) -> None:
-    """`advance`, from compiled code."""
-    move = lambda numbers, shown: advance(*numbers, unit=unit, parts=parts, **shown)
-    jax.debug.callback(move, numbers, shown)
+def report(token: Any, gauge: Gauge, ended: Any, parts: int) -> None:
+    """`advance`, from compiled code; once for all the lanes of a user's `vmap`."""
+    news = jax.tree.map(across_lanes, (token, gauge, ended))
+    jax.debug.callback(functools.partial(advance, parts=parts), *news)

@@ -15,8 +15,7 @@ from anchorjax._batch import Batch
 from anchorjax._pytree import PyTree
 from anchorjax.drivers._layout import Layout
 from anchorjax.drivers._mapping import map_batch
-from anchorjax.drivers._program import Gauge
-from anchorjax.drivers._progress import report
+from anchorjax.drivers._progress import Gauge, report
 from anchorjax.drivers._schedule import Schedule
 
 
@@ -150,6 +149,6 @@ class Recording:
 def _report(token: jax.Array, count: jax.Array, num_steps: int, passes: int) -> None:
     stride = math.ceil(num_steps / max(200 // passes, 1))
     amount, last = (count - 1) % stride + 1, count == num_steps
-    numbers = token, amount, last, np.float32(num_steps * passes)
-    tick = lambda: report(*numbers, unit="step", parts=passes)
+    gauge = Gauge(amount, np.float32(num_steps * passes), "step", {})
+    tick = lambda: report(token, gauge, last, passes)
     lax.cond((amount == stride) | last, tick, lambda: None)

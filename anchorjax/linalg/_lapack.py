@@ -25,12 +25,12 @@ def factorising(
         return lax.platform_dependent(
             lax.stop_gradient(matrix),
             cpu=sequential_vmap(function),
-            tpu=functools.partial(in_float32, function, inverts=inverts),
+            tpu=functools.partial(_in_float32, function, inverts=inverts),
             default=function,
         )
 
 
-def in_float32(function: Callable, matrix: jax.Array, inverts: bool) -> Any:
+def _in_float32(function: Callable, matrix: jax.Array, inverts: bool) -> Any:
     if matrix.dtype != jnp.float64:
         return function(matrix)
     found = function(matrix.astype(jnp.float32))
@@ -53,3 +53,20 @@ def inverse(matrix: jax.Array) -> jax.Array:
 
 
 inverse.defjvps(lambda tangent, result, _: -_product(_product(result, tangent), result))
+
+
+@jax.custom_jvp
+def pseudoinverse(matrix: jax.Array) -> jax.Array:
+    # Rounding errors add like a random walk. JAX's own cut-off, 10 n eps, would drop
+    # singular values of 1% in float32 at n = 10,000.
+    cutoff = lambda m: 4 * max(m.shape) ** 0.5 * float(jnp.finfo(m.dtype).eps)
+    return factorising(lambda m: jnp.linalg.pinv(m, cutoff(m)), matrix, inverts=True)
+
+
+@pseudoinverse.defjvp
+def _at_constant_rank(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Golub and Pereyra, 1973."""
+    (A,), (dA,), P = primals, tangents, pseudoinverse(*primals)
+    with jax.default_matmul_precision("highest"):
+        left, right = P @ P.T @ dA.T, dA.T @ (P.T @ P)
+        return P, left - left @ A @ P + right - P @ (A @ right) - P @ dA @ P

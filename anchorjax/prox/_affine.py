@@ -10,7 +10,7 @@ from anchorjax._inputs import as_array
 from anchorjax._over import is_over, map_over, member_shape
 from anchorjax._pytree import PyTree, Scalar, is_traced
 from anchorjax._vector import safe_divide, scalar_dtype
-from anchorjax.linalg._lapack import in_float32
+from anchorjax.linalg._lapack import pseudoinverse
 from anchorjax.prox._base import Prox, ProxNode, flatten, magnitude
 from anchorjax.prox._parameters import as_number, as_parameter, spread
 
@@ -108,18 +108,8 @@ def _invert(matrix: jax.Array) -> jax.Array:
     matrix = matrix.astype(scalar_dtype(matrix))
     # Rows of equal size, so that a small row is not taken for a dependent one.
     scale = magnitude(matrix, axis=-1)
-    # Rounding errors add like a random walk. JAX's own cut-off, 10 n eps, would drop
-    # singular values of 1% in float32 at n = 10,000.
-    size = max(matrix.shape[-2:])
-    pinv = lambda m: jnp.linalg.pinv(
-        m, rtol=4 * size**0.5 * float(jnp.finfo(m.dtype).eps)
-    )
-    with jax.default_matmul_precision("highest"):
-        inverse = jax.lax.platform_dependent(
-            matrix / scale[..., None],
-            tpu=lambda m: in_float32(pinv, m, True),
-            default=pinv,
-        )
+    each = jnp.vectorize(pseudoinverse, signature="(m,n)->(n,m)")
+    inverse = each(matrix / scale[..., None])
     return inverse / scale[..., None, :]
 
 

@@ -43,12 +43,15 @@ def enter(
     else:
         state = fresh(method_state, z, start.value, 0)
     if resumed:  # a warm start aims for what a cold one from the first start would
-        origin = state.origin
-        warm = lambda: fresh(
-            method.init(problem, z), origin, problem.operator(origin), 1
-        )
+        origin, B = state.origin, problem.operator
+        warm = lambda: fresh(method.init(problem, z), origin, B(origin), 1)
         stale = ~(state.reference > 0) | _is_stale(problem, held, start.value, rounding)
         state = when(stale, warm, state)
+        # That start may have been a bad one, and no check has yet allowed for it.
+        level, before = tolerances.level(state, first.error), state
+        review = lambda: tolerances.review(judge, before, first, level)[0]
+        due = tolerances.are_default & (first.error <= level)
+        state = SolveState(*state[:2], *when(due, review, state[2:]))
     calls = state.certificate_calls + (not trusted) + first.calls + probes
     state = state._replace(certificate_calls=calls)
 
@@ -74,10 +77,8 @@ def _first_loop(
         ((first.error <= tolerance) & believable, Status.CONVERGED),
         (steps >= setup.limit, Status.MAX_STEPS),
     )
-    error, earlier = (
-        jnp.nan_to_num(first.error, nan=jnp.inf, posinf=jnp.inf),
-        (first.z, first.value),
-    )
+    error = jnp.where(jnp.isnan(first.error), jnp.inf, first.error)
+    earlier = first.z, first.value
     ray = jax.eval_shape(lambda: setup.problem._judge.refute(first, earlier).ray)
     return Loop(
         state=state,

@@ -48,9 +48,8 @@ def turn(setup: Setup, loop: Loop, budget: jax.Array) -> tuple[Loop, jax.Array]:
     stride = _stride(setup, loop, budget, running & ~loop.due)
     carry = Carry(loop.state.method_state, loop.memory)
     carry, taken = setup.method._advance(setup.problem, carry, stride)
-    state = loop.state._replace(
-        method_state=carry.state, num_steps=stride.start + taken
-    )
+    steps = stride.start + taken
+    state = loop.state._replace(method_state=carry.state, num_steps=steps)
     paused = (taken < stride.length) & stride.undecided(carry)
     loop = loop._replace(state=state, memory=carry.memory, due=running & ~paused)
     checked = lambda: select(running, _check(setup, loop), loop)
@@ -106,11 +105,8 @@ def _stride(setup: Setup, loop: Loop, budget: jax.Array, moving: jax.Array) -> S
     if at_hand(loop.state.method_state) is None:
         longest, interval = 32, jnp.clip(spacing(start, 2), 4, 32)
     end = jnp.minimum((start & -interval) + interval, setup.limit)
-    length, errors = (
-        jnp.where(moving, end - start, 0),
-        (loop.tolerance, loop.state.reference),
-    )
-    return Stride(start, length, longest, budget, undecided, *errors)
+    length, scale = jnp.where(moving, end - start, 0), loop.state.reference
+    return Stride(start, length, longest, budget, undecided, loop.tolerance, scale)
 
 
 def first_true(*cases: tuple[Any, Status]) -> jax.Array:

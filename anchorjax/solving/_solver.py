@@ -5,18 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from anchorjax._autodiff import without_derivative
 from anchorjax._batch import Batch
-from anchorjax._branch import across_lanes
 from anchorjax._pytree import PyTree
 from anchorjax.drivers._job import Job, Leaves
 from anchorjax.drivers._lanes import for_each
 from anchorjax.drivers._layout import Layout
 from anchorjax.drivers._mapping import map_levels, spread
-from anchorjax.drivers._program import Gauge
-from anchorjax.drivers._progress import report
+from anchorjax.drivers._progress import Gauge, report
 from anchorjax.methods._base import Method, add_calls, counter
 from anchorjax.problems.base import Problem
 from anchorjax.solving._defaults import with_default_method
@@ -24,8 +21,6 @@ from anchorjax.solving._entry import enter
 from anchorjax.solving._loop import RUNNING, Loop, turn
 from anchorjax.solving._sensitivity import differentiable
 from anchorjax.solving.solution import Solution, Status
-
-_STEPS_PER_REPORT = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +48,9 @@ class Solver:
         counts, details = (state.num_steps, calls), {} if ray is None else {"ray": ray}
         solution = Solution(*loop.best, loop.tolerance, status, *counts, state, details)
         alpha = setup.method._iterate(setup.problem, state.method_state).step_size
-        return (
-            (solution, alpha) if self.bare else differentiable(given, solution, alpha)
-        )
+        if self.bare:
+            return solution, alpha
+        return differentiable(given, solution, alpha)
 
     def labelled(self, solution: Solution, batch: Batch) -> Solution:
         return solution._replace(axes=batch.axes, coordinates=batch.coordinates())
@@ -76,45 +71,27 @@ class Solver:
     def at_once(self, batch: Batch, layout: Layout, token: Any) -> PyTree:
         """The loop has no derivative. A second pass gives the answers theirs."""
         job = for_each(Job.of(Solver(bare=True), batch.structure), layout.levels)
+        parts = layout.local_devices
 
         def solved(leaves: Leaves) -> PyTree:
-            def go_on(both: Any) -> Any:
-                carry, steps = job.work(leaves, both[0], _STEPS_PER_REPORT)
-                done = 1 - across_lanes(job.left(carry).mean())
-                if token is not None:
-                    share = (done - both[1]) / layout.local_devices
-                    gauge = self.gauge(
-                        share, steps, job.finish(leaves, carry)[0], batch
-                    )
-                    numbers = (
-                        token,
-                        gauge.count,
-                        ~job.unfinished(carry).any(),
-                        gauge.total,
-                    )
-                    numbers, shown = jax.tree.map(across_lanes, (numbers, gauge.shown))
-                    report(
-                        *numbers, unit=gauge.unit, parts=layout.local_devices, **shown
-                    )
-                return carry, done
+            def watch(done: Any, steps: Any, carry: Any) -> None:
+                gauge = self.gauge(
+                    done / parts, steps, job.finish(leaves, carry)[0], batch
+                )
+                report(token, gauge, ~job.unfinished(carry).any(), parts)
 
-            going = lambda both: job.unfinished(both[0]).any()
-            carry, _ = lax.while_loop(going, go_on, (job.begin(leaves), jnp.float32(0)))
-            return job.finish(leaves, carry)
+            return job.to_the_end(leaves, None if token is None else watch)
 
         def on_device(leaves: Leaves, _: None) -> Any:
-            structure: Any
-            answers, structure = jax.tree.flatten(
-                without_derivative(lambda: solved(leaves))
-            )
+            answers = without_derivative(lambda: solved(leaves))
+            flat, count = jax.tree.leaves(answers), len(leaves)
+            structure: Any = jax.tree.structure(answers)
 
             def member(both: Leaves) -> Solution:
-                problem = batch.structure.unflatten(both[: len(leaves)])[1]
-                return differentiable(
-                    problem, *structure.unflatten(both[len(leaves) :])
-                )
+                problem = batch.structure.unflatten(both[:count])[1]
+                return differentiable(problem, *structure.unflatten(both[count:]))
 
-            levels = tuple(level.with_more(len(answers)) for level in layout.levels)
-            return map_levels(member, levels)([*leaves, *answers]), None
+            levels = tuple(level.with_more(len(flat)) for level in layout.levels)
+            return map_levels(member, levels)([*leaves, *flat]), None
 
         return spread(on_device, batch, layout)[0]

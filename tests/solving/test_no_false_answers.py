@@ -92,6 +92,15 @@ def test_the_default_accuracy_does_not_depend_on_the_start(dtype):
     assert np.linalg.norm(known - z, axis=1).min() < 10 * atol
 
 
+def test_nor_does_that_of_a_warm_start_or_a_resumed_solve():
+    problem = lambda target: ax.inclusion(lambda z, t: z * abs(z) + z - t, args=target)
+    rough = ax.solve(problem(2.0), 1e6, rtol=1e-9)
+    assert rough.z > 2
+    resumed = ax.solve(problem(2.0), rough)
+    assert resumed.z == pytest.approx(1, abs=1e-7)
+    assert ax.solve(problem(6.0), resumed).z == pytest.approx(2, abs=1e-7)
+
+
 def test_a_solution_at_zero_is_reached_whatever_noise_hides_it(dtype):
     matrix, shift = np.array([[1.0, 2], [-2, 1]]), np.array([0.3, 0.7])
     operator = lambda z, s: matrix @ (z + s) - (matrix @ s + jnp.finfo(z.dtype).eps * s)
