@@ -2,15 +2,18 @@
 
 `fingerprint` traces the function, so it sees whatever the function reads. `snapshot`
 is far cheaper, but gives up on anything beyond plain numbers, arrays and functions.
-Neither keeps an array alive.
+Neither keeps an array alive, unless a callback does.
 """
 
+import contextlib
+import dataclasses
+import functools
 import hashlib
 import sys
 import types
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,20 +23,27 @@ _LIBRARIES = {"anchorjax", "jax", "math", "numpy", "optax"}
 # Names by which a function could read something that its code does not mention.
 _INDIRECT = {"__import__", "eval", "exec", "globals", "open"}
 _INDIRECT |= {"fromfile", "genfromtxt", "load", "loadtxt", "memmap"}
+_CUSTOM = "custom_jvp", "custom_vjp"
 _LONGEST_LIST = 256
 
 
-def fingerprint(function: Callable[..., Any], inputs: list[Any]) -> tuple[Any, int]:
-    """The operations that `function` traces to, and the bytes of their constants."""
+class Fingerprint(NamedTuple):
+    operations: Any
+    size: int = 0  # of the constants, in bytes
+    calls_back: bool = False  # to Python, and so to one function's own objects
+
+
+def fingerprint(function: Callable[..., Any], inputs: list[Any]) -> Fingerprint:
+    """The operations that `function` traces to."""
     constants: list[Any] = []
-    custom: list[str] = []
+    names: set[str] = set()
 
     def describe(value: Any) -> Any:
         if hasattr(value, "eqns"):
             return operations(value)
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return _contents(value)
-        return tuple(map(describe, value)) if type(value) in (tuple, list) else value
+        return tuple(map(describe, value)) if isinstance(value, tuple | list) else value
 
     def operations(closed: Any) -> Any:
         jaxpr, own = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
@@ -43,9 +53,13 @@ def fingerprint(function: Callable[..., Any], inputs: list[Any]) -> tuple[Any, i
         lines = []
         for equation in jaxpr.eqns:
             name, parameters = equation.primitive.name, equation.params
-            if name.startswith(("custom_jvp", "custom_vjp")):
-                custom.append(name)
+            names.add(name)
+            if name.startswith(_CUSTOM):
                 parameters = {k: v for k, v in parameters.items() if hasattr(v, "eqns")}
+            if name.endswith("callback"):
+                parameters = parameters | {
+                    "callback": _captures(parameters["callback"])
+                }
             arguments = list(map(atom, equation.invars))
             lines.append((name, arguments, describe(list(parameters.items()))))
             for output in equation.outvars:
@@ -65,12 +79,39 @@ def fingerprint(function: Callable[..., Any], inputs: list[Any]) -> tuple[Any, i
     with jax.default_matmul_precision("highest"):
         found = [traced(function)]
         size = sum(getattr(constant, "nbytes", 0) for constant in constants)
-        if custom:  # such a rule shows only when it is used
+        if any(
+            name.startswith(_CUSTOM) for name in names
+        ):  # such a rule shows only when it is used
             try:
                 found.append(traced(pullback))
             except Exception as error:  # then no driver can use it either
                 found.append(type(error))
-    return found, size
+    return Fingerprint(found, size, any(name.endswith("callback") for name in names))
+
+
+def _captures(value: Any, depth: int = 0) -> Any:
+    """A callback is made anew in each trace, but reads the same objects as it runs."""
+    parts: Any
+    if isinstance(value, types.FunctionType):
+        cells = (cell.cell_contents for cell in value.__closure__ or ())
+        parts = value.__code__, value.__defaults__, *cells
+    elif isinstance(value, functools.partial):
+        parts = value.func, value.args, *value.keywords.items()
+    elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax"):
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif type(value) is tuple:
+        parts = value
+    else:  # a bound method equals the last one, and arrays have no plain equality
+        return _Identical(value) if type(value).__hash__ is None else value
+    return [_captures(part, depth + 1) for part in parts] if depth < 8 else value
+
+
+@dataclasses.dataclass(eq=False)
+class _Identical:
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identical) and self.value is other.value
 
 
 def snapshot(function: Any) -> Any:
@@ -121,6 +162,9 @@ def _is_from_library(value: Any) -> bool:
 
 
 def _contents(array: Any) -> Any:
+    if isinstance(array, jax.Array) and array.size <= _LONGEST_LIST:
+        with contextlib.suppress(TypeError, RuntimeError):  # a tracer or a key, say
+            array = np.asarray(array)
     if isinstance(array, jax.Array) or not hasattr(array, "__array__"):
         return repr(array) if np.isscalar(array) else _Same(array)
     array = np.asarray(array)

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from anchorjax._fingerprint import fingerprint, snapshot
+from anchorjax._fingerprint import Fingerprint, fingerprint, snapshot
 from anchorjax._pytree import PyTree, Skeleton, is_staging
 
 _LIGHT_BYTES = 512  # a program with no more constants may outlive its function
@@ -56,6 +56,7 @@ class _Signature(NamedTuple):
 class _Version:
     def __init__(self, code: Any) -> None:
         self.serial, self.code, self.light = next(_serials), code, True
+        self.shareable = True  # with a function that is another object
         self.fingerprints: dict[_Signature, Any] = {}
         # A function with this snapshot fits those signatures, without being traced.
         self.snapshot: Any = None
@@ -111,8 +112,9 @@ class Function:
         version, signature = self.version, _Signature.of((args, kwargs))
         vouched = self._vouched(version)
         if signature not in version.fingerprints:
-            version.fingerprints[signature], size = self._probe(signature)
-            version.light &= size <= _LIGHT_BYTES
+            version.fingerprints[signature], size, calls_back = self._probe(signature)
+            version.light &= size <= _LIGHT_BYTES and not calls_back
+            version.shareable &= not calls_back
         elif signature not in vouched and not self._fits(version, signature, {}):
             # Its programs now differ from each other, so no function may join them.
             version.fingerprints[signature], version.light = None, False
@@ -121,7 +123,7 @@ class Function:
         self._keep(vouched | {signature})
         return result
 
-    def _probe(self, signature: _Signature) -> tuple[Any, int]:
+    def _probe(self, signature: _Signature) -> Fingerprint:
         def flat(*leaves: Any) -> Any:
             args, kwargs = signature.skeleton.fill(list(leaves))
             return self.function(*args, **kwargs)
@@ -131,7 +133,7 @@ class Function:
             with jax.enable_x64(signature.x64):
                 return fingerprint(flat, list(signature.leaves))
         except Exception:  # a real call will report it
-            return object(), 0
+            return Fingerprint(object())
         finally:
             _probing.reset(token)
 
@@ -155,7 +157,8 @@ class Function:
                 _is_same(user.function, self.function) for user in version.users
             )
             doubted = due - self._vouched(version)
-            if (known or due) and all(self._fits(version, s, probes) for s in doubted):
+            eligible = known or (due and version.shareable)
+            if eligible and all(self._fits(version, s, probes) for s in doubted):
                 break
         else:
             version, due = _Version(self._code), set()
@@ -218,6 +221,13 @@ def without_functions(tree: PyTree) -> tuple[PyTree, list[Function]]:
         return node.handle()
 
     return jax.tree.map(visit, tree, is_leaf=lambda x: isinstance(x, Function)), found
+
+
+def have_same_functions(trees: list[PyTree]) -> bool:
+    """Equal functions may yet differ on shapes that they have not been traced with."""
+    first, *rest = (without_functions(tree)[1] for tree in trees)
+    pairs = (pair for other in rest for pair in zip(first, other, strict=True))
+    return all(_is_same(a.function, b.function) for a, b in pairs)
 
 
 def _code(function: Any) -> Any:

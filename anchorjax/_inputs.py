@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from anchorjax._filtered import hold_modules, is_module
+from anchorjax._modules import hold_modules, is_module, restore_modules
 from anchorjax._over import (
     is_key,
     lists_to_arrays,
     map_over,
     member_shape,
+    refuse_lossy,
     refuse_masked,
 )
 from anchorjax._pytree import PyTree, Scalar, is_numeric, is_traced, layout
@@ -73,6 +74,7 @@ def _as_numpy(name: str, value: Any) -> np.ndarray:
 
 def as_point(name: str, point: PyTree) -> PyTree:
     """A pytree of real floating arrays, with lists of numbers read as arrays."""
+    point = restore_modules(point)
     for module in filter(is_module, jax.tree.leaves(point, is_leaf=is_module)):
         if any(type(x) is bool or not is_numeric(x) for x in jax.tree.leaves(module)):
             raise TypeError(
@@ -107,7 +109,7 @@ def as_data(name: str, data: PyTree) -> PyTree:
             return leaf
         if is_numeric(leaf) or hasattr(leaf, "__array__"):
             array = _as_numpy(name, leaf)
-            _check_width(name, array)
+            refuse_lossy(f"`{name}`", array)
             return leaf if isinstance(leaf, int) else jnp.asarray(array)
         raise TypeError(
             f"`{name}` holds a {type(leaf).__name__}, but it may hold only numbers and "
@@ -115,17 +117,6 @@ def as_data(name: str, data: PyTree) -> PyTree:
         )
 
     return jax.tree.map(convert, hold_modules(data))
-
-
-def _check_width(name: str, array: np.ndarray) -> None:
-    """JAX narrows 64-bit integers without a word, and they wrap round."""
-    if array.dtype.kind in "iu":
-        narrow = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-        if (wide := array[(array < narrow.min) | (array > narrow.max)]).size:
-            raise ValueError(
-                f"`{name}` holds {wide[0]:,}, which does not fit JAX's {narrow.dtype}. "
-                'Pass it as a float, or call jax.config.update("jax_enable_x64", True).'
-            )
 
 
 def as_scalar(

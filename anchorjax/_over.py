@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from anchorjax._function import have_same_functions
 from anchorjax._labels import LabelError, as_labelled, stack
+from anchorjax._modules import hold_modules
 from anchorjax._pytree import Node, PyTree, is_numeric, is_traced, static
 
 
@@ -45,6 +47,8 @@ def over(name: str, values: PyTree) -> Any:
     refuse_masked(f"The `values` of over({name!r})", values)
     if isinstance(values, list | range) or is_number_sequence(values):
         values = _stack(name, list(values))
+    else:
+        values = hold_modules(values)
     values = jax.tree.map(lambda x: x if is_numeric(x) else as_labelled(x), values)
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
@@ -66,11 +70,33 @@ def refuse_masked(subject: str, tree: PyTree) -> None:
         )
 
 
+def refuse_lossy(subject: str, tree: PyTree) -> None:
+    """JAX also narrows 64-bit integers without a word, and they wrap round."""
+    refuse_masked(subject, tree)
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array):
+            continue
+        if (array := np.asarray(leaf)).dtype.kind in "iu":
+            narrow = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+            if (wide := array[(array < narrow.min) | (array > narrow.max)]).size:
+                raise ValueError(
+                    f"{subject} holds {wide[0]:,}, which does not fit {narrow.dtype}. "
+                    'Pass it as a float, or call jax.config.update("jax_enable_x64", '
+                    "True)."
+                )
+
+
 def _stack(name: str, members: list[Any]) -> PyTree:
     if not members:
         return np.zeros(0)
     members = [lists_to_arrays(member) for member in members]
+    held = hold_modules(members)
+    # Modules that differ in a whole number can only have it traced.
+    if all(jax.tree.structure(x) == jax.tree.structure(held[0]) for x in held):
+        members = held
     try:
+        if not have_same_functions(members):
+            raise ValueError
         return jax.tree.map(functools.partial(_stack_leaves, name), *members)
     except LabelError:
         raise

@@ -100,9 +100,28 @@ def test_a_new_problem_sees_the_function_as_it_is_now(kind, monkeypatch):
     assert first_step(ax.fixed_point(function)) == 1
     set_inflow(5.0)
     assert first_step(ax.fixed_point(function)) == 5
-    if kind != "callback":
-        with no_compilation():
-            assert first_step(ax.fixed_point(function)) == 5
+    with no_compilation():
+        assert first_step(ax.fixed_point(function)) == 5
+
+
+def test_a_linear_solve_inside_a_function_does_not_force_a_compilation():
+    model = Model()
+    mapping = lambda z: jax.scipy.sparse.linalg.cg(lambda x: x, model.step(z))[0]
+    first_step(ax.fixed_point(mapping))
+    with no_compilation():
+        assert first_step(ax.fixed_point(mapping)) == 1
+
+
+def test_twins_that_call_back_keep_their_own_logs():
+    def counted(seen):
+        return ax.fixed_point(lambda z: jax.debug.callback(lambda: seen.append(1)) or z)
+
+    logs = [], []
+    first = counted(logs[0])
+    jax.make_jaxpr(first_step)(first)
+    first_step(counted(logs[1]))
+    jax.effects_barrier()
+    assert not logs[0] and logs[1]
 
 
 def test_solve_sees_the_change_also_under_the_users_jit():
@@ -184,6 +203,8 @@ def test_lambdas_that_agree_on_one_shape_may_differ_on_another():
     final(first, 1)
     second = make((1.0, 3.0))
     assert [final(p, n) for n in (1, 2) for p in (first, second)] == [1, 1, 2, 3]
+    with pytest.raises(ValueError, match="same shapes and functions"):
+        ax.over("problem", [make((1.0, 2.0, 3.0)), make((1.0, 2.0, 4.0))])
 
 
 def test_an_unchanged_function_does_not_compile_again_on_devices():
@@ -239,6 +260,13 @@ def test_a_module_is_a_mapping_whose_arrays_alone_are_traced():
     with no_compilation():
         solution = ax.solve(ax.fixed_point(other), np.zeros(3))
     np.testing.assert_allclose(solution.z, expected, atol=1e-7)
+
+
+def test_a_list_of_modules_is_a_batch():
+    layers = layer(0), layer(1)
+    problem = ax.fixed_point(lambda z, f: f(z), args=ax.over("layer", list(layers)))
+    expected = list(map(iterated, layers))
+    np.testing.assert_allclose(ax.solve(problem, np.zeros(3)).z, expected, atol=1e-7)
 
 
 def test_a_deep_equilibrium_layer_trains():

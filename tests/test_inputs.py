@@ -81,6 +81,12 @@ def test_wide_integers_never_wrap(wide):
         ax.fixed_point(jnp.add, args=wide)
 
 
+def test_nor_do_they_inside_a_callable_pytree():
+    mapping = jax.tree_util.Partial(jnp.add, np.array([3_000_000_000]))
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"`mapping`.*a float"):
+        ax.fixed_point(mapping)
+
+
 def test_masked_entries_are_refused_wherever_they_stand():
     table = np.ma.masked_equal([[1, -999], [2, 3]], -999)
     for call in (

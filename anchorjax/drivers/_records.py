@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import jax
 
-from anchorjax._filtered import as_callable
+from anchorjax._callables import as_callable
 from anchorjax._pytree import PyTree
 from anchorjax.methods._base import State, cached, step_size_of
 from anchorjax.problems.base import Problem

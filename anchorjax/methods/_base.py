@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Self, get_args
 import jax
 import jax.numpy as jnp
 
-from anchorjax._filtered import as_callable, restore_modules
+from anchorjax._callables import as_callable
 from anchorjax._inputs import as_data
+from anchorjax._modules import restore_modules
 from anchorjax._pytree import PyTree, describe, is_traced, layout
 from anchorjax._vector import Vector, scalar_dtype
 from anchorjax.methods._forecast import Forecast

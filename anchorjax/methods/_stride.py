@@ -20,7 +20,6 @@ class Stride(NamedTuple):
     budget: jax.Array  # after so many steps it may pause
     undecided: Callable[[Any], Any]  # once this is false of the carry, it may stop
     tolerance: jax.Array  # the error that is asked for
-    scale: jax.Array  # and that of a poor point
 
     def take(self, step: Callable[[Any], Any], carry: Any) -> tuple[Any, jax.Array]:
         """The last carry, and the count of steps."""

@@ -43,9 +43,7 @@ class Rounding(NamedTuple):
 
 class Rescaled(NamedTuple):
     scale: jax.Array
-    noise: (
-        jax.Array
-    )  # the rounding error if B has terms on the start's scale that cancel
+    noise: jax.Array  # near z = 0, the rounding of any terms of B that cancel there
     calls: jax.Array
 
     @classmethod
@@ -138,13 +136,15 @@ class Judge:
             zero = self.problem.backward(z.zeros().like(now.z), eps**2)
             return self.scale(zero, self.problem.operator(zero), now.step_size)
 
-        far, local = distance > 10 * size, slope * length
+        # An entry that B ignores can make z large, and the start far all the same.
+        far, local = distance > 10 * jnp.minimum(size, 100), slope * length
         limit = when(far, from_zero, jnp.zeros_like(local))
+        # Where B is not defined, 0 is no solution, and the answer's size will do.
+        limit = jnp.where(jnp.isfinite(limit), limit, slope * (size + eps * length))
         fair = jnp.where(limit > 0, jnp.minimum(local, limit), local)
         scale = jnp.where(scale > jnp.where(far, 2, 10) * fair, fair, scale)
-        return Rescaled(
-            scale, jnp.where(far, eps * local, 0), 1 + far.astype(jnp.int32)
-        )
+        noise = jnp.where(length > 10 * size, eps * local, 0)
+        return Rescaled(scale, noise, 1 + far.astype(jnp.int32))
 
     def rounding(self, now: Certified) -> Rounding:
         # B is probed, since L‖z‖ overstates the error on a badly scaled problem. The

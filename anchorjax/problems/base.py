@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from anchorjax._filtered import as_callable, restore_modules
+from anchorjax._callables import as_callable
 from anchorjax._inputs import as_point, as_scalar, conform
+from anchorjax._modules import restore_modules
 from anchorjax._over import map_over
 from anchorjax._pytree import Node, PyTree, Scalar
 from anchorjax._vector import Vector, safe_divide

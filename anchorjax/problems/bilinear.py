@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from anchorjax._filtered import as_callable
+from anchorjax._callables import as_callable
 from anchorjax._inputs import as_data, as_point, as_vector, conform
 from anchorjax._labels import remember
 from anchorjax._pytree import Node, PyTree, Scalar, static

@@ -16,7 +16,7 @@ from anchorjax.linalg._norm import estimate_norm
 from anchorjax.linalg._reading import as_matrix, matrix_shape
 from anchorjax.problems._alignment import Alignment
 from anchorjax.problems._game_face import GameFace
-from anchorjax.problems._judge import Certified, GapJudge, Iterate, Rounding
+from anchorjax.problems._judge import Certified, GapJudge, Iterate, Rescaled, Rounding
 from anchorjax.problems._players import Geometry, pair_prox
 from anchorjax.problems.base import Problem
 from anchorjax.problems.bilinear import Bilinear, Product
@@ -56,11 +56,19 @@ class DualityGap(GapJudge):
     def scale(self, *_: Any) -> jax.Array:
         return _range(self.problem.matrix)
 
+    def rescaled(self, now: Certified, origin: PyTree, scale: jax.Array) -> Rescaled:
+        """A huge payoff that is never played, such as a penalty, sets no scale."""
+        typical = self._typical(now)
+        scale = jnp.where(scale > 1000 * typical, 10 * typical, scale)
+        return Rescaled.unchanged(scale)._replace(calls=jnp.int32(1))
+
     def rounding(self, now: Certified) -> Rounding:
-        (x, y), magnitudes = now.z, self.problem.matrix.map_entries(jnp.abs)
-        typical = Vector.of(x) @ Vector.of(magnitudes.matvec(y))
-        level = epsilon(now.z) / 2 * typical.astype(now.error.dtype)
+        level = epsilon(now.z) / 2 * self._typical(now)
         return Rounding(level, level, 1)
+
+    def _typical(self, now: Certified) -> jax.Array:
+        (x, y), magnitudes = now.z, self.problem.matrix.map_entries(jnp.abs)
+        return (Vector.of(x) @ Vector.of(magnitudes.matvec(y))).astype(now.error.dtype)
 
     def conditions(self, z: PyTree, step_size: jax.Array) -> Conditions:
         return GameFace(self.problem._coupling.centred().matrix)

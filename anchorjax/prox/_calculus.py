@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from anchorjax._filtered import as_callable
+from anchorjax._callables import as_callable
 from anchorjax._inputs import as_point, conform
 from anchorjax._over import is_over, map_over
 from anchorjax._pytree import Node, PyTree, is_traced

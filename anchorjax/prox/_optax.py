@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from anchorjax._filtered import as_callable, restore_modules
+from anchorjax._callables import as_callable
 from anchorjax._inputs import as_data, conform
+from anchorjax._modules import restore_modules
 from anchorjax._over import lists_to_arrays
 from anchorjax._pytree import PyTree
 from anchorjax.prox._base import Prox, ProxNode

@@ -105,8 +105,8 @@ def _stride(setup: Setup, loop: Loop, budget: jax.Array, moving: jax.Array) -> S
     if at_hand(loop.state.method_state) is None:
         longest, interval = 32, jnp.clip(spacing(start, 2), 4, 32)
     end = jnp.minimum((start & -interval) + interval, setup.limit)
-    length, scale = jnp.where(moving, end - start, 0), loop.state.reference
-    return Stride(start, length, longest, budget, undecided, loop.tolerance, scale)
+    length = jnp.where(moving, end - start, 0)
+    return Stride(start, length, longest, budget, undecided, loop.tolerance)
 
 
 def first_true(*cases: tuple[Any, Status]) -> jax.Array:

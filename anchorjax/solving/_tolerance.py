@@ -66,8 +66,10 @@ class Tolerances(NamedTuple):
             Rescaled.unchanged(state.reference),
         )
         met = now.error <= tolerance
-        unfair = (scale < state.reference) | (noise > 0)
-        floor = jnp.where(unfair, inherent, state.rounding)
+        unfair = (
+            (scale < state.reference) | (state.rounding > 8 * inherent)
+        )
+        floor = jnp.where(unfair & self.are_default, inherent, state.rounding)
         state = state._replace(
             reference=jnp.where(met, scale, state.reference),
             rounding=jnp.where(met, floor, jnp.fmax(state.rounding, noise)),

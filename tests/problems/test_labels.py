@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 
 import anchorjax as ax
 
@@ -141,3 +142,10 @@ ax.linear_program(ax.over("c", [[1.0], [2.0]]), [[1]], [1], bounds=[(0, None)])
 assert "pandas" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_xarray_labels_are_matched_too():
+    c = xarray.DataArray([-1.0, -2], {"v": ["a", "b"]})
+    A = xarray.DataArray([[1.0, 1], [3, 1]], {"r": ["r", "s"], "v": ["b", "a"]})
+    program = ax.linear_program(c, A, [4, 6])
+    np.testing.assert_array_equal(program.operator([1, 10])[1], [4 - 11, 6 - 31])

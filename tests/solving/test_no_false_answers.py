@@ -101,6 +101,29 @@ def test_nor_does_that_of_a_warm_start_or_a_resumed_solve():
     assert ax.solve(problem(6.0), resumed).z == pytest.approx(2, abs=1e-7)
 
 
+def test_a_warm_start_does_not_keep_the_rounding_of_a_larger_answer():
+    with jax.enable_x64(False):
+        large = ax.solve(ax.affine([[2.0]], [-2e6]))
+        assert ax.solve(ax.affine([[2.0]], [-2.0]), large).z == pytest.approx(
+            1, abs=1e-4
+        )
+
+
+def test_neither_a_free_entry_nor_small_units_hide_a_far_start():
+    with jax.enable_x64(False):
+        free = ax.solve(ax.affine([[1, 0], [0, 0]], [-1, 0]), [1e6, 1e6])
+        small = ax.solve(ax.inclusion(lambda z: 1e6 * z + jnp.log(1e6 * z) - 1), 1.0)
+    assert small.z == pytest.approx(1e-6, rel=1e-3)
+    assert not free.converged or free.z[0] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_forbidden_move_does_not_loosen_a_games_tolerance(dtype):
+    costs = ax.over("game", [[[2, -1], [-1, 1], [x, x]] for x in (1e5, 1e7, 1e12)])
+    solution = ax.solve(ax.matrix_game(costs), max_steps=20_000)
+    assert solution.converged.all()
+    np.testing.assert_allclose(solution.value, 0.2, atol=1e-4)
+
+
 def test_a_solution_at_zero_is_reached_whatever_noise_hides_it(dtype):
     matrix, shift = np.array([[1.0, 2], [-2, 1]]), np.array([0.3, 0.7])
     operator = lambda z, s: matrix @ (z + s) - (matrix @ s + jnp.finfo(z.dtype).eps * s)

@@ -44,7 +44,8 @@ def with_guess(problem: Problem, state: Any, stride: Stride, taken: jax.Array) -
         guess = z, problem.operator(z)
         return select(gap(*guess) < gap(*held), guess, held)
 
-    close = (stride.tolerance < gap(*held)) & (gap(*held) <= _CLOSE * stride.scale)
+    spread = costs.max() - costs.min()
+    close = (stride.tolerance < gap(*held)) & (gap(*held) <= _CLOSE * spread)
     # At most eight attempts in each doubling, in case none will ever succeed.
     count = stride.start + taken
     due = (taken > 0) & (count % jnp.maximum(spacing(count, 8), stride.longest) == 0)
