@@ -1,31 +1,49 @@
 """Where pickles of earlier releases look for what has since moved."""
 
+import functools
 import importlib
 import sys
 import types
+from typing import Any
 
-# old module: {old name: "new module.new name"}, all within the package
+from anchorjax import _function, _pytree
+from anchorjax.methods import pdhg
+from anchorjax.methods._base import Recurrence
+from anchorjax.methods.pdhg._recurrence import PDHGState
+
+# Modules that are gone, and where their names are now.
 MOVED = {
-    "_pytree": {"_Function": "_function.Function"},
-    "drivers._tolerance": {"SolveState": "solving._tolerance.SolveState"},
-    "drivers.solution": {
-        name: f"solving.solution.{name}"
-        for name in ("ConvergenceWarning", "Solution", "Status")
-    },
-    "drivers.solve": {"solve": "solving.solve.solve"},
-    "methods._pdhg_control": {"Limits": "methods.pdhg._control.Limits"},
-    "methods.pdhg": {"PDHGState": "methods.pdhg._recurrence.PDHGState"},
-    "problems._linear": {"Dense": "linalg._matrix.Dense"},
-    "problems._sparse": {
-        name: f"linalg._sparse.{name}" for name in ("Sparse", "Strips")
-    },
+    "drivers._tolerance": "solving._tolerance",
+    "drivers.solution": "solving.solution",
+    "drivers.solve": "solving.solve",
+    "methods._pdhg_control": "methods.pdhg._control",
+    "problems._linear": "linalg._matrix",
+    "problems._sparse": "linalg._sparse",
+    "theory._convergence": "theory",
+    "theory._distance_bounds": "theory",
+    "theory._merging": "theory",
+    "theory._residual_bound": "theory",
+    "theory._step_size_range": "theory",
+    "theory._summability": "theory",
 }
 
 
 def install() -> None:
-    for old, names in MOVED.items():
-        path = f"anchorjax.{old}"
-        module = sys.modules.setdefault(path, types.ModuleType(path))
-        for name, target in names.items():
-            home, _, new = f"anchorjax.{target}".rpartition(".")
-            setattr(module, name, getattr(importlib.import_module(home), new))
+    for old, new in MOVED.items():
+        module = sys.modules[f"anchorjax.{old}"] = types.ModuleType(f"anchorjax.{old}")
+        vars(module)["__getattr__"] = functools.partial(_look_up, new)
+    vars(_pytree)["_Function"], vars(pdhg)["PDHGState"] = _function.Function, PDHGState
+    Recurrence.__setstate__ = _restore_method  # type: ignore[attr-defined]
+
+
+def _look_up(module: str, name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"anchorjax.{module}"), name)
+
+
+def _restore_method(method: Recurrence, state: dict[str, Any]) -> None:
+    """PDHG had no class of its own."""
+    vars(method).update(state)
+    if method.name == "pdhg":
+        method.__class__ = pdhg._PDHG

@@ -24,6 +24,7 @@ LAYERS = [
     "figures",
     "__main__",
 ]
+ON_TOP = PACKAGE / "__init__.py", PACKAGE / "_moved.py"
 
 
 def imports():
@@ -50,7 +51,7 @@ def test_imports_point_down():
     upward = [
         (path, name)
         for path, name in imports()
-        if name.split(".")[0] == "anchorjax" and path != PACKAGE / "__init__.py"
+        if name.split(".")[0] == "anchorjax" and path not in ON_TOP
         if height([*name.split("."), ""][1])
         > height(path.relative_to(PACKAGE).parts[0])
     ]

@@ -22,7 +22,10 @@ class Task(Protocol):
         """What stays fixed from here on, and the first state."""
 
     def turn(self, fixed: Any, state: Any, budget: jax.Array) -> tuple[Any, jax.Array]:
-        """Take up to `budget` steps, and say how many. A finished state stays."""
+        """Work for up to `budget`, and say what it cost. A finished state stays.
+
+        A step costs 1, and so does each call in an inner solve.
+        """
 
     def left(self, state: Any) -> jax.Array:
         """The share of the work that remains; 0 only at the end."""
@@ -81,22 +84,22 @@ class Job(NamedTuple):
         """Take turns until the job or the budget ends."""
 
         def turn(both: Any) -> Any:
-            carry, steps = self.turn(leaves, both[0], budget - both[1])
-            return carry, both[1] + across_lanes(steps)
+            carry, cost = self.turn(leaves, both[0], budget - both[1])
+            return carry, both[1] + across_lanes(cost)
 
         going = lambda both: self.unfinished(both[0]).any() & (both[1] < budget)
         return lax.while_loop(going, turn, (carry, jnp.int32(0)))
 
     def to_the_end(self, leaves: Leaves, watch: Callable[..., None] | None) -> PyTree:
-        """`watch` gets the share of the work just done, its steps, and the carry."""
+        """`watch` gets the share of the work just done, and the carry."""
 
         def go_on(carry: Any) -> Any:
-            later, steps = self.work(leaves, carry, _STEPS_PER_REPORT)
+            later, _ = self.work(leaves, carry, _STEPS_PER_REPORT)
             if watch is not None:
                 before, after = (
                     across_lanes(self.left(c).mean()) for c in (carry, later)
                 )
-                watch(before - after, steps, later)
+                watch(before - after, later)
             return later
 
         going = lambda carry: self.unfinished(carry).any()

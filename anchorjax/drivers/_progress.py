@@ -23,6 +23,7 @@ class Gauge(Node):
     total: Any
     unit: str = static()
     shown: dict[str, Any]
+    absolute: bool = static(default=False)  # whether `amount` is the whole count
 
 
 def new_token(progress: bool) -> np.ndarray | None:
@@ -42,7 +43,8 @@ def advance(token: Any, gauge: Gauge, ended: Any, parts: int) -> None:
                 0,
             )
         bar, count, finished = _bars[int(token)]
-        count, finished = count + float(gauge.amount), finished + int(ended)
+        count = float(gauge.amount) + (0 if gauge.absolute else count)
+        finished += int(ended)
         _bars[int(token)] = bar, count, finished
         shown = {name: f"{float(x):.1e}" for name, x in gauge.shown.items()}
         bar.set_postfix(shown, refresh=False)

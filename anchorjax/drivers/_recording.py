@@ -12,6 +12,7 @@ from jax import lax
 
 from anchorjax._autodiff import bounded_while
 from anchorjax._batch import Batch
+from anchorjax._branch import across_lanes
 from anchorjax._pytree import PyTree
 from anchorjax.drivers._layout import Layout
 from anchorjax.drivers._mapping import map_batch
@@ -42,6 +43,9 @@ class Recording:
         raise NotImplementedError
 
     def step(self, fixed: Any, carry: Any) -> Any:
+        raise NotImplementedError
+
+    def inner_calls(self, carry: Any) -> Any:
         raise NotImplementedError
 
     def next_mark(self, carry: Any) -> Any:
@@ -83,25 +87,33 @@ class Recording:
 
     def turn(self, fixed: Any, tape: _Tape, budget: jax.Array) -> tuple[_Tape, Any]:
         limit = tape.taken + jnp.minimum(budget, self.schedule.num_steps - tape.taken)
-        step = lambda _, carry: self.step(fixed, carry)
+        before = self.inner_calls(tape.carry)
+        extra = lambda carry: across_lanes(jnp.int32(self.inner_calls(carry) - before))
+        going = lambda carry, count, end: (count < end) & (extra(carry) < budget)
 
         def to_next_record(tape: _Tape) -> _Tape:
             due = self.schedule.at(tape.filled)
             if self.schedule.every == 1:
-                carry, count = step(None, tape.carry), due
+                carry, count = self.step(fixed, tape.carry), due
             else:
-                count = jnp.minimum(jnp.minimum(due, limit), self.next_mark(tape.carry))
-                carry = lax.fori_loop(tape.taken, count, step, tape.carry)
+                end = jnp.minimum(jnp.minimum(due, limit), self.next_mark(tape.carry))
+                carry, count = lax.while_loop(
+                    lambda both: going(*both, end),
+                    lambda both: (self.step(fixed, both[0]), both[1] + 1),
+                    (tape.carry, tape.taken),
+                )
             carry = self.mark(fixed, carry, count)
             # What is recorded before it is due is written over later.
             put = lambda all_, x: lax.dynamic_update_index_in_dim(
                 all_, jnp.asarray(x, all_.dtype), tape.filled, 0
             )
             records = jax.tree.map(put, tape.records, self.observe(fixed, carry))
-            return _Tape(carry, records, count, tape.filled + (count == due))
+            return _Tape(carry, records, count, tape.filled + jnp.int32(count == due))
 
-        later = lax.while_loop(lambda tape: tape.taken < limit, to_next_record, tape)
-        return later, limit - tape.taken
+        later = lax.while_loop(
+            lambda t: going(t.carry, t.taken, limit), to_next_record, tape
+        )
+        return later, later.taken - tape.taken + extra(later.carry)
 
     def left(self, tape: _Tape) -> jax.Array:
         remaining = self.schedule.num_steps - tape.taken
@@ -110,7 +122,7 @@ class Recording:
     def finish(self, fixed: Any, tape: _Tape) -> PyTree:
         return self.result(tape.carry, tape.records)
 
-    def gauge(self, done: Any, steps: Any, result: Any, batch: Batch) -> Gauge:
+    def gauge(self, done: Any, result: Any, batch: Batch) -> Gauge:
         total = self.schedule.num_steps * self.layout.passes
         return Gauge(done * total, total, "step", {})
 

@@ -86,4 +86,8 @@ def begin(method: Method, problem: Problem, z0: PyTree) -> tuple[Problem, Carry]
     else:
         state = method.init(problem, problem._default_start() if z0 is None else z0)
     problem = method._prepare(problem._shaped(state.z), state)
+    if any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(state)):
+        # A field that starts as Python's 1 may go on as a float.
+        later = jax.eval_shape(method.step, problem, state)
+        state = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, later)
     return problem, Carry(state, method._memory(problem, state))

@@ -105,6 +105,9 @@ class _Lockstep(Recording):
         runs = zip(methods, problems, carries, strict=True)
         return tuple(method._carry_on(*run) for method, *run in runs), trail
 
+    def inner_calls(self, carry: _Carries) -> Any:
+        return sum(one.inner_calls for one in carry[0])
+
     def next_mark(self, carry: _Carries) -> Any:
         return super().next_mark(carry) if carry[1] is None else carry[1].due
 

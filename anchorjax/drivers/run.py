@@ -102,6 +102,9 @@ class _Run(Recording):
     def step(self, fixed: Any, carry: Carry) -> Carry:
         return fixed[0]._carry_on(fixed[1], carry)
 
+    def inner_calls(self, carry: Carry) -> Any:
+        return carry.inner_calls
+
     def observe(self, fixed: Any, carry: Carry) -> PyTree:
         return observe(fixed[2], fixed[1], carry.state)
 

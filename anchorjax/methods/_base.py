@@ -27,6 +27,11 @@ class Carry(NamedTuple):
     state: State
     memory: PyTree
 
+    @property
+    def inner_calls(self) -> Any:
+        """The calls so far if an inner solve makes some steps far dearer; else 0."""
+        return 0 if self.memory is None else self.state.num_calls
+
 
 @jax.tree_util.register_pytree_node_class
 class Method:

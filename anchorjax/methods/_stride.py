@@ -1,5 +1,6 @@
 """The steps between two of `solve`'s checks."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,27 +18,27 @@ class Stride(NamedTuple):
     start: jax.Array  # the steps so far
     length: jax.Array
     longest: int  # a bound on `length`
-    budget: jax.Array  # after so many steps it may pause
+    budget: jax.Array  # after so many steps and inner calls it may pause
     undecided: Callable[[Any], Any]  # once this is false of the carry, it may stop
     tolerance: jax.Array  # the error that is asked for
 
     def take(self, step: Callable[[Any], Any], carry: Any) -> tuple[Any, jax.Array]:
         """The last carry, and the count of steps."""
         on_cpu, elsewhere = for_platforms(step)
+        before = carry.inner_calls
 
-        def advance(step: Callable, length: jax.Array, loop: Any) -> Any:
+        def advance(step: Callable, budget: Any, loop: Any) -> Any:
             carry, count = step(loop[0]), loop[1] + 1
-            return carry, count, (count < length) & self.undecided(carry)
+            more = (count < self.length) & self.undecided(carry)
+            return carry, count, more & (count + carry.inner_calls - before < budget)
 
         def until_decided(loop: Any) -> Any:
-            length = jnp.minimum(self.length, self.budget)
-            return lax.while_loop(
-                lambda x: x[2], lambda x: advance(on_cpu, length, x), loop
-            )
+            body = functools.partial(advance, on_cpu, self.budget)
+            return lax.while_loop(lambda loop: loop[2], body, loop)
 
         def masked(loop: Any) -> Any:
             # An accelerator would wait for the host at each turn of a `while`.
-            body = lambda _, x: select(x[2], advance(elsewhere, self.length, x), x)
+            body = lambda _, x: select(x[2], advance(elsewhere, 2**31 - 1, x), x)
             return lax.fori_loop(0, self.longest, body, loop)
 
         first = carry, jnp.int32(0), self.length > 0

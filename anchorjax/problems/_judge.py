@@ -165,7 +165,11 @@ class Judge:
         here = first._replace(z=start.z, value=start.value)
         level, inherent, calls = self.rounding(here)
         unmoved = (Vector.of(first.z) - Vector.of(start.z)).careful_norm() == 0
-        more = 0 if self.problem.prox is None else unmoved * self.cancellation(here)
+        more = (
+            0
+            if self.problem.prox is None
+            else jnp.where(unmoved, self.cancellation(here), 0)
+        )
         return Rounding(level + more, inherent + more, calls)
 
     def cancellation(self, now: Certified) -> Any:

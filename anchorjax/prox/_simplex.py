@@ -128,7 +128,7 @@ def _improve(
     moved = jnp.abs(centre - search.centre - search.shift + shift)
     tolerance = 8 * float(jnp.finfo(z.dtype).eps) * total
     is_exact = (count == search.size) & (moved * weight <= tolerance)
-    patience = jnp.where(is_exact, 0, search.patience - (count >= search.size))
+    patience = jnp.where(is_exact, 0, search.patience - jnp.int32(count >= search.size))
     return _Search(centre, shift, count, patience)
 
 

@@ -52,7 +52,7 @@ def enter(
         review = lambda: tolerances.review(judge, before, first, level)[0]
         due = tolerances.are_default & (first.error <= level)
         state = SolveState(*state[:2], *when(due, review, state[2:]))
-    calls = state.certificate_calls + (not trusted) + first.calls + probes
+    calls = state.certificate_calls + int(not trusted) + first.calls + probes
     state = state._replace(certificate_calls=calls)
 
     sound = first.finite & jnp.isfinite(state.reference)

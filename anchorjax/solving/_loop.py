@@ -46,14 +46,15 @@ def turn(setup: Setup, loop: Loop, budget: jax.Array) -> tuple[Loop, jax.Array]:
     """Go to the next check and make it, unless the budget ends on the way."""
     running = loop.status == RUNNING
     stride = _stride(setup, loop, budget, running & ~loop.due)
-    carry = Carry(loop.state.method_state, loop.memory)
-    carry, taken = setup.method._advance(setup.problem, carry, stride)
+    before = Carry(loop.state.method_state, loop.memory)
+    carry, taken = setup.method._advance(setup.problem, before, stride)
+    cost = taken + carry.inner_calls - before.inner_calls
     steps = stride.start + taken
     state = loop.state._replace(method_state=carry.state, num_steps=steps)
     paused = (taken < stride.length) & stride.undecided(carry)
     loop = loop._replace(state=state, memory=carry.memory, due=running & ~paused)
     checked = lambda: select(running, _check(setup, loop), loop)
-    return lax.cond(across_lanes(paused), lambda: loop, checked), taken
+    return lax.cond(across_lanes(paused), lambda: loop, checked), cost
 
 
 def _check(setup: Setup, loop: Loop) -> Loop:

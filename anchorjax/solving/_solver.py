@@ -36,7 +36,7 @@ class Solver:
         return turn(fixed[0], loop, budget)
 
     def left(self, loop: Loop) -> jax.Array:
-        return loop.status == RUNNING
+        return (loop.status == RUNNING).astype(jnp.float32)
 
     def finish(self, fixed: Any, loop: Loop) -> Any:
         (setup, given), state, status = fixed, loop.state, loop.status
@@ -55,10 +55,11 @@ class Solver:
     def labelled(self, solution: Solution, batch: Batch) -> Solution:
         return solution._replace(axes=batch.axes, coordinates=batch.coordinates())
 
-    def gauge(self, done: Any, steps: Any, result: Any, batch: Batch) -> Gauge:
+    def gauge(self, done: Any, result: Any, batch: Batch) -> Gauge:
         if batch.axes:
             return Gauge(done * batch.size, batch.size, "problem", {})
-        return Gauge(steps, batch.leaves[-1], "step", {"residual": result.residual})
+        shown = {"residual": result.residual}
+        return Gauge(result.num_steps, batch.leaves[-1], "step", shown, absolute=True)
 
     def compiler_options(self) -> dict[str, Any]:
         """On a CPU they halve the time to compile, and save copies in the loop."""
@@ -74,10 +75,8 @@ class Solver:
         parts = layout.local_devices
 
         def solved(leaves: Leaves) -> PyTree:
-            def watch(done: Any, steps: Any, carry: Any) -> None:
-                gauge = self.gauge(
-                    done / parts, steps, job.finish(leaves, carry)[0], batch
-                )
+            def watch(done: Any, carry: Any) -> None:
+                gauge = self.gauge(done / parts, job.finish(leaves, carry)[0], batch)
                 report(token, gauge, ~job.unfinished(carry).any(), parts)
 
             return job.to_the_end(leaves, None if token is None else watch)

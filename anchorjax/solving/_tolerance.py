@@ -66,9 +66,7 @@ class Tolerances(NamedTuple):
             Rescaled.unchanged(state.reference),
         )
         met = now.error <= tolerance
-        unfair = (
-            (scale < state.reference) | (state.rounding > 8 * inherent)
-        )
+        unfair = (scale < state.reference) | (state.rounding > 8 * inherent)
         floor = jnp.where(unfair & self.are_default, inherent, state.rounding)
         state = state._replace(
             reference=jnp.where(met, scale, state.reference),

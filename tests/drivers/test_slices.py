@@ -2,16 +2,20 @@
 
 import subprocess
 import sys
+from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 import anchorjax as ax
-from anchorjax.drivers import _program
+from anchorjax.drivers import _program, _slices
+from anchorjax.drivers._layout import Layout
+from anchorjax.drivers._schedule import Schedule
+from anchorjax.drivers.run import _Run
 from tests.cases import START, monotone_matrices, nonlinear_problem
 from tests.test_functions import no_compilation
 
@@ -38,10 +42,60 @@ CALLS = {
 def test_pauses_change_nothing_and_compile_nothing(name, monkeypatch):
     CALLS[name]()
     whole = CALLS[name]()
-    monkeypatch.setattr(_program, "_SECONDS", 0)  # one step a slice
+    monkeypatch.setattr(_slices, "_SECONDS", 0)  # one step a slice
     with no_compilation():
         sliced = CALLS[name]()
     chex.assert_trees_all_equal(sliced, whole)
+
+
+def test_a_pause_does_not_copy_large_records(monkeypatch):
+    monkeypatch.setattr(_program, "_programs", {})
+    start = np.ones(20_000)
+    ax.run(ax.gda(0.1), ax.inclusion(jnp.sin), start, num_steps=99, record="z")
+    (slices,) = (program.slices for program in _program._programs.values())
+    leaves, order = [np.float64(0.1), start], np.zeros(3, np.int32)
+    lowered = slices.program.lower(leaves, slices.blank, slices.large, order)
+    memory, records = lowered.compile().memory_analysis(), 100 * start.nbytes
+    assert memory.alias_size_in_bytes > 2 * records
+    assert memory.temp_size_in_bytes < records / 2
+
+
+def test_inner_solves_are_charged_to_a_slice():
+    def steps_within(budget, step_size):
+        driver = _Run(Schedule.of(1000, 1000), 1, Layout(()))
+        arguments = ax.ohm(step_size), nonlinear_problem(), jnp.array(START), {}
+        return driver.turn(*driver.begin(*arguments), budget)[0].taken
+
+    steps = jax.jit(steps_within)
+    assert 0 < 4 * steps(500, 30.0) < steps(500, 0.01) < 500
+
+
+class Momentum(NamedTuple):
+    z: jax.Array
+    t: int
+
+
+def test_a_field_that_starts_as_a_whole_number_may_become_a_float():
+    step = lambda problem, state: Momentum(state.z / 2, jnp.sqrt(state.t + 1))
+    method = ax.Method(lambda problem, z0: Momentum(z0, 1), step)
+    problem = ax.inclusion(lambda z: z)
+    trace = ax.run(method, problem, 1.0, num_steps=1, record="t")
+    np.testing.assert_allclose(trace.t, [1, 2**0.5])
+    assert ax.solve(problem, 1.0, method).converged
+
+
+@jax.enable_x64(False)
+def test_drivers_work_under_strict_promotion_a_transfer_guard_and_a_mesh():
+    problem, start = ax.affine(monotone_matrices(1, 4)[0], START), jnp.array(START)
+    run = lambda: ax.run(ax.feg(), problem, start, num_steps=5).residual
+    with jax.numpy_dtype_promotion("strict"):
+        expected = run()
+        assert ax.solve(ax.affine([[2.0]], [-2.0], prox=ax.prox.l1())).converged
+    method = jax.device_put(ax.gda(0.1))
+    with jax.transfer_guard("disallow"):
+        ax.run(method, problem, start, num_steps=5)
+    with jax.set_mesh(jax.make_mesh((1,), ("i",), (AxisType.Explicit,))):
+        np.testing.assert_allclose(run(), expected)
 
 
 INTERRUPTED = """

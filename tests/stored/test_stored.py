@@ -67,7 +67,8 @@ def test_merging_paths_and_the_rest_open():
     paths, exponent = pickled()["merging", "paths"]
     assert paths.exponent("feg", "ohm") == pytest.approx(exponent)
     assert paths.to_xarray().squared_distance.shape == (2, 2, 21)
-    status, warning, every, _, proven, prox = pickled()["other", "things"]
+    status, warning, every, pdhg, proven, prox = pickled()["other", "things"]
     assert (status, warning) == (ax.Status.STALLED, ax.ConvergenceWarning)
+    assert jax.tree.structure(pdhg) == jax.tree.structure(ax.pdhg())
     assert every == ax.log_spaced(5) and proven.contains(0.1)
     assert write.MATRIX[0] @ prox(write.START) == pytest.approx(1)
