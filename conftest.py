@@ -11,6 +11,7 @@ from pathlib import Path
 _flags = [
     "--xla_force_host_platform_device_count=4",
     "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
 ]
 if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
     _flags.append("--xla_cpu_use_fusion_emitters=false")
@@ -33,6 +34,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 def pytest_runtest_setup():
     """What earlier tests compiled stays, and need not be searched for garbage again."""
+    gc.collect()
     gc.freeze()
 
 

@@ -26,7 +26,8 @@ class _Labelled(np.ndarray):
 
 def axes_of(value: Any) -> Sequence[Index]:
     """The labels along each axis; empty if `value` has none."""
-    if isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ())):
+    data_array: Any = getattr(sys.modules.get("xarray"), "DataArray", ())
+    if isinstance(value, data_array):
         return [value.indexes.get(dimension) for dimension in value.dims]
     pandas = sys.modules.get("pandas")  # if nobody imported it, this is not a table
     tables = (pandas.Series, pandas.DataFrame) if pandas else ()

@@ -92,7 +92,7 @@ def _stack(name: str, members: list[Any]) -> PyTree:
     members = [lists_to_arrays(member) for member in members]
     held = hold_modules(members)
     # Modules that differ in a whole number can only have it traced.
-    if all(jax.tree.structure(x) == jax.tree.structure(held[0]) for x in held):
+    if len(set(map(jax.tree.structure, held))) == 1:
         members = held
     try:
         if not have_same_functions(members):

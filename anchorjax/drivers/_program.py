@@ -35,18 +35,28 @@ class Driver(Task, Protocol):
         """For the bar, when another share of the work is `done`."""
 
 
-_programs: dict[Any, "_Program"] = {}
+# On a CPU each takes some 250 memory maps, and Linux aborts a process at 65,530.
+_MOST_PROGRAMS = 128
+_programs: dict[Any, "_Program"] = {}  # the most recently used comes last
+
+
+def _forget(key: Any) -> None:
+    if (program := _programs.pop(key, None)) is not None:
+        program.at_once.clear_cache()
+        program.slices.program.clear_cache()
 
 
 def execute(driver: Driver, batch: Batch, layout: Layout, progress: bool) -> Any:
     versions: list = [function.version for function in batch.functions]
     shapes = batch.structure, batch.leaf_axes, *map(jax.typeof, batch.leaves)
     key = driver, layout, shapes, jnp.result_type(float), *(v.serial for v in versions)
-    if (program := _programs.get(key)) is None:
-        blank = batch._replace(leaves=None, functions=())
-        program = _programs[key] = _Program(driver, blank, layout)
-        for version in versions:  # JAX's caches let go of a function that has died
-            weakref.finalize(version, _programs.pop, key, None)
+    if (program := _programs.pop(key, None)) is None:
+        program = _Program(driver, batch._replace(leaves=None, functions=()), layout)
+        for version in versions:
+            weakref.finalize(version, _forget, key)
+    _programs[key] = program
+    if len(_programs) > _MOST_PROGRAMS:
+        _forget(next(iter(_programs)))
 
     token = _progress.new_token(progress)
     if jax.sharding.get_abstract_mesh().manual_axes:

@@ -48,6 +48,17 @@ def test_pauses_change_nothing_and_compile_nothing(name, monkeypatch):
     chex.assert_trees_all_equal(sliced, whole)
 
 
+def test_only_the_most_recently_used_programs_are_kept(monkeypatch):
+    monkeypatch.setattr(_program, "_programs", {})
+    monkeypatch.setattr(_program, "_MOST_PROGRAMS", 2)
+    run = lambda n: ax.run(ax.gda(1), ax.inclusion(jnp.sin), np.ones(n), num_steps=1)
+    for size in 1, 2, 1, 3:
+        run(size)
+    assert len(_program._programs) == 2
+    with no_compilation():
+        run(1)
+
+
 def test_a_pause_does_not_copy_large_records(monkeypatch):
     monkeypatch.setattr(_program, "_programs", {})
     start = np.ones(20_000)

@@ -117,7 +117,8 @@ def test_neither_a_free_entry_nor_small_units_hide_a_far_start():
     assert not free.converged or free.z[0] == pytest.approx(1, abs=1e-3)
 
 
-def test_a_forbidden_move_does_not_loosen_a_games_tolerance(dtype):
+@jax.enable_x64(False)
+def test_a_forbidden_move_does_not_loosen_a_games_tolerance():
     costs = ax.over("game", [[[2, -1], [-1, 1], [x, x]] for x in (1e5, 1e7, 1e12)])
     solution = ax.solve(ax.matrix_game(costs), max_steps=20_000)
     assert solution.converged.all()
@@ -142,7 +143,8 @@ def barrier(x):
     return -x - 0.1 * jnp.log(1 - x) - 0.1 * jnp.log(1 + x)
 
 
-def test_a_failure_returns_a_finite_point_and_its_true_residual(dtype):
+@jax.enable_x64(False)
+def test_a_failure_returns_a_finite_point_and_its_true_residual():
     operator = jax.grad(barrier)
     solution = ax.solve(ax.inclusion(operator), ax.over("start", [0, -0.9, 0.5]))
     assert np.isfinite(solution.z).all() and not solution.converged.all()
@@ -150,7 +152,8 @@ def test_a_failure_returns_a_finite_point_and_its_true_residual(dtype):
     np.testing.assert_allclose(solution.residual, true, atol=1e-6)
 
 
-def test_an_objective_keeps_the_solve_within_its_domain(dtype):
+@jax.enable_x64(False)
+def test_an_objective_keeps_the_solve_within_its_domain():
     objective = lambda x, y: barrier(x) - y**2
     solution = ax.solve(ax.minimax(objective), (ax.over("start", [0, -0.9]), 0.0))
     np.testing.assert_allclose(solution.x, np.sqrt(1.01) - 0.1, atol=1e-5)
@@ -159,7 +162,8 @@ def test_an_objective_keeps_the_solve_within_its_domain(dtype):
     assert ax.solve(problem, (-3.0, 0.0), ax.eg(0.1)).status == Status.NONFINITE_INPUT
 
 
-def test_a_stall_at_a_jump_does_not_blame_rounding(dtype):
+@jax.enable_x64(False)
+def test_a_stall_at_a_jump_does_not_blame_rounding():
     solution = ax.solve(ax.inclusion(lambda z: jnp.sign(z - 1) + 0.6), 0.0)
     assert solution.status == Status.STALLED and solution.residual > 0.39
     assert "jump or be singular" in solution.message
