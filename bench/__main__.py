@@ -16,6 +16,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         loops.single,
+        loops.slices,
         loops.sweep,
         loops.batches,
         flock.inner_solves,

@@ -39,14 +39,14 @@ def check(games: Games, answer: Any) -> dict[str, float]:
     return {"error": gaps.max()} | ({"steps": np.sum(answer[2])} if answer[2:] else {})
 
 
-def _solve(matrix: Any, devices: int | None = None) -> Any:
-    solution = ax.solve(ax.matrix_game(matrix), atol=GAP, rtol=0, devices=devices)
+def _solve(matrix: Any, **layout: int) -> Any:
+    solution = ax.solve(ax.matrix_game(matrix), atol=GAP, rtol=0, **layout)
     return solution.x, solution.y, solution.num_steps
 
 
-def ours(games: Games, devices: int | None = None) -> Call:
+def ours(games: Games, **layout: int) -> Call:
     A = jax.device_put(costs(games))
-    return partial(_solve, A[0] if len(A) == 1 else ax.over("game", A), devices)
+    return partial(_solve, A[0] if len(A) == 1 else ax.over("game", A), **layout)
 
 
 def one_by_one(games: Games) -> Call:
@@ -128,13 +128,16 @@ def many_games(quick: bool) -> Iterator[Workload]:
     contenders = [
         Contender(OURS, partial(ours, games)),
         Contender(
-            "anchorjax, devices=2", partial(ours, games, 2), environment=TWO_DEVICES
+            "anchorjax, devices=2",
+            partial(ours, games, devices=2),
+            environment=TWO_DEVICES,
         ),
         Contender(
             "anchorjax, with the XLA flag",
             partial(ours, games),
             environment=WHOLE_LOOPS,
         ),
+        Contender("anchorjax, 100 lanes", partial(ours, games, batch_size=100)),
         Contender("each solved alone", partial(one_by_one, games)),
         Contender("HiGHS loop, SciPy", partial(linprog_loop, games)),
         *_highs(games, "HiGHS loop, prebuilt models", ("simplex", "ipm")),

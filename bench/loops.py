@@ -202,10 +202,27 @@ def single(quick: bool) -> Iterator[Workload]:
     yield _sm_eag("One SM-EAG+ run, Figure 2", 1, 200 if quick else 100_000, targets)
 
 
+def unsliced(steps: int) -> Call:
+    problem, z0, _ = ax.gallery.regularized_bilinear()
+    run = lambda *args: ax.run(ax.sm_eag(), *args, num_steps=steps, every=steps).state.z
+    return partial(jax.jit(run), problem, z0)
+
+
+def slices(quick: bool) -> Iterator[Workload]:
+    """What it costs that a long run can be interrupted."""
+    steps = 200 if quick else 1_000_000
+    contenders = [
+        Contender(OURS, partial(our_sweep, 1, steps)),
+        Contender("anchorjax, under jit", partial(unsliced, steps)),
+    ]
+    check = partial(check_sweep, 1, steps)
+    yield Workload("The same, ten times as long", contenders, check, 1e-8)
+
+
 def sweep(quick: bool) -> Iterator[Workload]:
     runs, steps, size = (8, 20, 64) if quick else (1024, 500, 2048)
     targets = {"NumPy loop": 12.0, "batched NumPy": 3, "hand-written vmap": 1}
-    yield _sm_eag(f"The same over {runs} step sizes", runs, steps, targets)
+    yield _sm_eag(f"SM-EAG+ over {runs} step sizes", runs, steps, targets)
     libraries = [
         Contender(name, partial(matrix_product, size, name))
         for name in ("NumPy", "JAX")
