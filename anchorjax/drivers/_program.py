@@ -22,7 +22,7 @@ from anchorjax.drivers._slices import Slices
 class Driver(Task, Protocol):
     """A task that is hashable, and what belongs to the batch as a whole."""
 
-    def compiler_options(self) -> dict[str, Any]:
+    def compiler_options(self, batch: Batch) -> dict[str, Any]:
         """For XLA. Only an outermost `jit` can take them."""
 
     def at_once(self, batch: Batch, layout: Layout, token: Any) -> PyTree:
@@ -51,7 +51,7 @@ def execute(driver: Driver, batch: Batch, layout: Layout, progress: bool) -> Any
     shapes = batch.structure, batch.leaf_axes, *map(jax.typeof, batch.leaves)
     key = driver, layout, shapes, jnp.result_type(float), *(v.serial for v in versions)
     if (program := _programs.pop(key, None)) is None:
-        program = _Program(driver, batch._replace(leaves=None, functions=()), layout)
+        program = _Program(driver, batch, layout)
         for version in versions:
             weakref.finalize(version, _forget, key)
     _programs[key] = program
@@ -85,11 +85,12 @@ def _can_pause(batch: Batch, layout: Layout) -> bool:
 class _Program:
     def __init__(self, driver: Driver, batch: Batch, layout: Layout) -> None:
         self.driver, self.layout = driver, layout
-        self.batch = lambda leaves: batch._replace(leaves=leaves)
+        empty = batch._replace(leaves=None, functions=())  # so that they can be freed
+        self.batch = lambda leaves: empty._replace(leaves=leaves)
         self.job = for_each(Job.of(driver, batch.structure), layout.levels)
         self.at_once = jax.jit(self._at_once)
         self.slices = Slices(
-            self._begin, self._work, self._finish, driver.compiler_options()
+            self._begin, self._work, self._finish, driver.compiler_options(batch)
         )
 
     def _at_once(self, leaves: Leaves, token: Any) -> Any:

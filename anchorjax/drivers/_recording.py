@@ -126,7 +126,7 @@ class Recording:
         total = self.schedule.num_steps * self.layout.passes
         return Gauge(done * total, total, "step", {})
 
-    def compiler_options(self) -> dict[str, Any]:
+    def compiler_options(self, batch: Batch) -> dict[str, Any]:
         return {}
 
     def at_once(self, batch: Batch, layout: Layout, token: Any) -> PyTree:

@@ -1,6 +1,7 @@
 """`solve` as a driver of batches."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -61,13 +62,15 @@ class Solver:
         shown = {"residual": result.residual}
         return Gauge(result.num_steps, batch.leaves[-1], "step", shown, absolute=True)
 
-    def compiler_options(self) -> dict[str, Any]:
-        """On a CPU they halve the time to compile, and save copies in the loop."""
-        options = {
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_cpu_copy_insertion_use_region_analysis": True,
-        }
-        return options if jax.__version_info__ < (0, 11) else {}  # not needed later
+    def compiler_options(self, batch: Batch) -> dict[str, Any]:
+        """For a CPU; later versions of JAX need neither."""
+        if jax.__version_info__ >= (0, 11):
+            return {}
+        # The old emitters compile in half the time, but their large loops are slower.
+        pairs = zip(batch.leaves, batch.leaf_axes, strict=True)
+        entries = sum(math.prod(jnp.shape(x)[len(axes) :]) for x, axes in pairs)
+        quick = {"xla_cpu_use_fusion_emitters": False} if entries < 2**15 else {}
+        return quick | {"xla_cpu_copy_insertion_use_region_analysis": True}
 
     def at_once(self, batch: Batch, layout: Layout, token: Any) -> PyTree:
         """The loop has no derivative. A second pass gives the answers theirs."""
