@@ -10,6 +10,8 @@ problems and to fixed points of these kinds, and not to the "held out" problems.
 """
 
 import argparse
+import bisect
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -173,9 +175,13 @@ def against_extragradient(case: Case) -> list[str]:
     best, winner = PATIENCE * calls, None
     for scale in GRID:
         method = ax.eg(scale / lipschitz)
-        peer = ax.solve(black_box, z0, method, atol=atol, max_steps=best // 2)
-        if peer.converged and 2 * int(peer.num_steps) + 1 < best:
-            best, winner = 2 * int(peer.num_steps) + 1, scale
+        solve = functools.partial(ax.solve, black_box, z0, method, atol=atol)
+        if (peer := solve(max_steps=best // 2)).converged:
+            # `solve` looks only now and then, which must not count against the peer.
+            steps = range(max(int(peer.num_steps) - 32, 0), int(peer.num_steps) + 1)
+            enough = lambda n, solve=solve: bool(solve(max_steps=n).converged)
+            needed = 2 * steps[bisect.bisect(steps, False, key=enough)] + 1
+            best, winner = (needed, scale) if needed < best else (best, winner)
     return [*compared(calls, best, winner is not None), f"{winner or ''}"]
 
 
