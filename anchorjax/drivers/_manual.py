@@ -2,7 +2,8 @@
 
 There JAX notes which values vary across devices, and refuses a loop whose carry starts
 constant and goes on to vary. A driver never communicates, so it runs with that check
-off, and all that it returns varies as any of its inputs does.
+off, and all that it returns varies as any of its inputs does. JAX 0.12 has no way
+to turn the check off from inside, so there only the user can.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,10 @@ from anchorjax._pytree import PyTree
 
 
 def within_shard_map(driver: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    try:
+        _unchecked(lambda: None)()
+    except ValueError:
+        return _as_it_stands(driver, *args)
     # With the check off, what an operation returns counts as constant.
     copy = lambda tree: jax.tree.map(lambda x: lax.expand_dims(x, [0])[0], tree)
     hoisted = hoist(_unchecked(lambda: driver(*copy(args))))
@@ -29,6 +34,18 @@ def within_shard_map(driver: Callable[..., PyTree], *args: PyTree) -> PyTree:
     # Left to itself, JAX would add up the devices' gradients.
     enter, leave = _with_transpose(hide, declare), _with_transpose(declare, hide)
     return jax.jit(lambda hoisted: leave(enter(declare(hoisted))()))(hoisted)
+
+
+def _as_it_stands(driver: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    try:
+        return driver(*args)
+    except TypeError as error:
+        if "varying" not in str(error):
+            raise
+        raise TypeError(
+            "This call loops over values that vary across devices, which the enclosing "
+            "`jax.shard_map` refuses. Pass it `check_vma=False`."
+        ) from error
 
 
 def _unchecked(function: Callable) -> Callable:

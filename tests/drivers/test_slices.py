@@ -114,6 +114,8 @@ import os, signal, threading, time
 import numpy as np
 import anchorjax as ax
 
+# A job that a shell puts in the background inherits SIGINT as ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # Each of these would run for many minutes.
 drift, start = ax.inclusion(lambda z: 1 + 0 * z), np.zeros(10_000)
 steps, method = {"num_steps": 10**9, "every": 10**9}, ax.gda(1e-9)
@@ -159,8 +161,9 @@ def test_bars_fill_under_jit_too(capsys):
     assert "18/18" in shown and "3/3" in shown
 
 
+@pytest.mark.parametrize("check_vma", [True, False])
 @pytest.mark.parametrize("driver", ["solve", "run"])
-def test_drivers_and_their_gradients_work_inside_a_users_shard_map(driver):
+def test_drivers_and_their_gradients_work_inside_a_users_shard_map(driver, check_vma):
     def shard(inflow, weight):
         problem = ax.fixed_point(lambda z: z / 2 + weight * inflow)
         if driver == "solve":
@@ -168,11 +171,14 @@ def test_drivers_and_their_gradients_work_inside_a_users_shard_map(driver):
         return ax.run(ax.gda(1.0), problem, jnp.zeros(2), num_steps=40).state.z
 
     mesh, own = Mesh(np.array(jax.devices()[:2]), ("i",)), PartitionSpec("i")
-    mapped = jax.shard_map(
-        shard, mesh=mesh, in_specs=(own, PartitionSpec()), out_specs=own
-    )
+    specs = {"in_specs": (own, PartitionSpec()), "out_specs": own}
+    mapped = jax.shard_map(shard, mesh=mesh, check_vma=check_vma, **specs)
     loss = jax.jit(jax.value_and_grad(lambda *x: (mapped(*x) ** 2).sum(), (0, 1)))
     inflow = np.arange(1.0, 5)  # z = 2 weight inflow
+    if check_vma and jax.__version_info__ >= (0, 12):
+        with pytest.raises(TypeError, match="Pass it `check_vma=False`"):
+            loss(inflow, 3.0)
+        return
     value, (by_inflow, by_weight) = loss(inflow, 3.0)
     np.testing.assert_allclose([value, by_weight], [36 * 30, 24 * 30], rtol=1e-6)
     np.testing.assert_allclose(by_inflow, 72 * inflow, rtol=1e-6)

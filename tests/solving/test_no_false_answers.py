@@ -82,7 +82,8 @@ def test_units_order_and_a_far_start_leave_the_answer_alone(form, dtype):
 
 def test_the_default_accuracy_does_not_depend_on_the_start(dtype):
     atol = 1e-7 if dtype == "float64" else 1e-4
-    starts = ax.over("start", [0, 10, 1e6, -1e12])
+    farthest = -1e12 if dtype == "float64" else -1e9  # B's square must not overflow
+    starts = ax.over("start", [0, 10, 1e6, farthest])
     solution = ax.solve(ax.inclusion(lambda z: z * abs(z) + z - 2), starts)
     np.testing.assert_allclose(solution.z, 1, atol=atol)
 
