@@ -42,8 +42,9 @@ _programs: dict[Any, "_Program"] = {}  # the most recently used comes last
 
 def _forget(key: Any) -> None:
     if (program := _programs.pop(key, None)) is not None:
-        program.at_once.clear_cache()
-        program.slices.program.clear_cache()
+        compiled: Any  # JAX's annotations leave out `clear_cache`
+        for compiled in (program.at_once, program.slices.program):
+            compiled.clear_cache()
 
 
 def execute(driver: Driver, batch: Batch, layout: Layout, progress: bool) -> Any:
