@@ -79,9 +79,8 @@ def fingerprint(function: Callable[..., Any], inputs: list[Any]) -> Fingerprint:
     with jax.default_matmul_precision("highest"):
         found = [traced(function)]
         size = sum(getattr(constant, "nbytes", 0) for constant in constants)
-        if any(
-            name.startswith(_CUSTOM) for name in names
-        ):  # such a rule shows only when it is used
+        # A custom rule shows only when it is used.
+        if any(name.startswith(_CUSTOM) for name in names):
             try:
                 found.append(traced(pullback))
             except Exception as error:  # then no driver can use it either

@@ -65,12 +65,13 @@ class Vector(Node):
     def norm(self) -> jax.Array:
         return safe_sqrt(self @ self)
 
+    def max_norm(self) -> jax.Array:
+        sizes = [jnp.abs(x).max(initial=0) for x in jax.tree.leaves(self)]
+        return jnp.array(sizes, self.dtype).max()
+
     def careful_norm(self) -> jax.Array:
         """Slower, but its squares neither overflow nor vanish. It has no derivative."""
-        leaves = jax.tree.leaves(self)
-        largest = jnp.array(
-            [jnp.abs(x).max(initial=0) for x in leaves], self.dtype
-        ).max()
+        largest = self.max_norm()
         unit = jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)
         return (self / unit).norm() * unit
 

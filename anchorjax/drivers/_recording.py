@@ -67,9 +67,8 @@ class Recording:
         )
         one = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(record))
         needed = (one * self.runs + 4) * self.schedule.num_records
-        limit = (
-            self.layout.memory / 3
-        )  # arranging the records takes up to two more copies
+        # Arranging the records takes up to two more copies.
+        limit = self.layout.memory / 3
         if needed > limit:
             raise ValueError(
                 f"{self.schedule.num_records:,} records of {self.runs:,} run(s) need "

@@ -58,3 +58,9 @@ def residual(problem: Problem, state: State) -> jax.Array:
     value = cached(state, "operator_value")
     value = problem.operator(state.z) if value is None else value
     return problem._residual(state.z, value, step_size_of(state))
+
+
+def in_common(each: list[dict[str, PyTree]]) -> list[dict[str, PyTree]]:
+    """Several methods' records, without those that some method lacks."""
+    names = [name for name in each[0] if all(name in one for one in each)]
+    return [{name: one[name] for name in names} for one in each]

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 
 from anchorjax._pytree import PyTree
-
-Leaves = list[Any]
+from anchorjax.drivers._job import Leaves
 
 _SECONDS, _SECONDS_WATCHED = 0.7, 0.2
 _SMALL = 2**14  # entries; larger arrays are handed back and written in place
@@ -31,6 +30,7 @@ class Slices:
         self.program = jax.jit(self._slice, donate_argnums=2, compiler_options=options)
         self.shapes: Any = None  # of the carry and the result
         self.blank: Leaves = []  # stands in for the carry's small arrays at first
+        self.large: Leaves = []  # the shapes of the arrays that are written in place
         self.speed = 0.0  # work a second, as last measured
         self.overhead = 0.0  # the seconds of a slice that does no work
 
@@ -68,9 +68,8 @@ class Slices:
                 watch(left, result)
             if left == 0:
                 return result
-            if (
-                fresh
-            ):  # `jit` would compile again for arrays that are now on some device
+            if fresh:
+                # `jit` would compile again for arrays that are now on some device.
                 call = self.program.lower(
                     leaves, self.blank, self.large, order
                 ).compile()
@@ -80,9 +79,8 @@ class Slices:
     def _time(self, seconds: float, budget: float, spent: float) -> None:
         if budget == 0:
             self.overhead = seconds
-        elif (
-            spent
-        ):  # a costly pause must not pass for slow work, and so come more often
+        elif spent:
+            # A costly pause must not pass for slow work, and so come more often.
             self.speed = spent / max(seconds - self.overhead, seconds / 8)
 
 

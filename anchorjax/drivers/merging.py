@@ -17,7 +17,7 @@ from anchorjax.drivers._layout import Devices, plan
 from anchorjax.drivers._paths import MergingPaths
 from anchorjax.drivers._program import execute
 from anchorjax.drivers._recording import Recording
-from anchorjax.drivers._records import Record, as_recorders, observe
+from anchorjax.drivers._records import Record, as_recorders, in_common, observe
 from anchorjax.drivers._remaining import Trail
 from anchorjax.drivers._schedule import Every, Schedule
 from anchorjax.drivers._start import as_arguments, begin, check_method, point_bytes
@@ -119,8 +119,6 @@ class _Lockstep(Recording):
         (_, problems, recorders, limit), (carries, trail) = fixed, carry
         states = [carry.state for carry in carries]
         each = [observe(recorders, *run) for run in zip(problems, states, strict=True)]
-        common = [name for name in each[0] if all(name in one for one in each)]
-        each = [{name: one[name] for name in common} for one in each]
         points = [Vector.of(state.z) for state in states]
         if trail is None:
             remaining = jnp.stack([(z - limit) @ (z - limit) for z in points])
@@ -128,7 +126,7 @@ class _Lockstep(Recording):
         else:
             remaining = trail.squared_remaining(problems, states)
             sizes = trail.squared_size
-        records = jax.tree.map(lambda *xs: jnp.stack(xs), *each)
+        records = jax.tree.map(lambda *xs: jnp.stack(xs), *in_common(each))
         rounding = epsilon(states[0].z) ** 2 * sizes
         return _distances(points), (records, remaining, rounding)
 

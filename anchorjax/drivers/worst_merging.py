@@ -15,7 +15,7 @@ import numpy as np
 from anchorjax._inputs import as_count, as_scalar
 from anchorjax._pytree import Scalar
 from anchorjax._vector import epsilon
-from anchorjax.drivers._records import observe
+from anchorjax.drivers._records import in_common, observe
 from anchorjax.drivers._schedule import Every, log_spaced
 from anchorjax.drivers._worst_paths import WorstMerging
 from anchorjax.drivers.merging import _named
@@ -157,11 +157,11 @@ def _worst(family: Problem, state: _Lockstep) -> dict[str, Any]:
     residual = functools.partial(observe, {"residual": None})
     each = [_each(residual, family, state.eigenvalues, s) for s in state.states]
     largest = lambda x: jnp.where(x == x, x, jnp.inf).max().astype(x.dtype)
-    common = [name for name in each[0] if all(name in one for one in each)]
+    stacked = lambda *xs: jnp.stack([largest(x) for x in xs])
     distances, remaining = _distances(state), _squares(state.z).max(-1)
     return {
         "squared_distance": distances.max(-1),
-        "records": {k: jnp.stack([largest(one[k]) for one in each]) for k in common},
+        "records": jax.tree.map(stacked, *in_common(each)),
         "_squared_remaining": remaining,
         "_squared_rounding": epsilon(state.z) ** 2 * remaining,
         "_worst": jax.lax.complex(*state.eigenvalues)[distances.argmax(-1)],

@@ -117,7 +117,7 @@ def _step(
 
 def _circling(drift: Vector, k: jax.Array, s: Vector, earlier: Vector) -> jax.Array:
     """Whether k plain steps, the last two `earlier` and `s`, have all but cancelled."""
-    before, now = _max_norm(earlier), _max_norm(s)
+    before, now = earlier.max_norm(), s.max_norm()
     # A level max norm suggests undiscounted dynamic programming, which plain iteration
     # may be about to finish exactly, so it takes more evidence.
     share = jnp.where(now > (1 + _LEVEL) * before, 0.1, 0.01)
@@ -128,7 +128,3 @@ def _circling(drift: Vector, k: jax.Array, s: Vector, earlier: Vector) -> jax.Ar
 
 def _sum_norm(v: Vector) -> jax.Array:
     return jnp.stack([jnp.abs(x).sum() for x in jax.tree.leaves(v)]).sum()
-
-
-def _max_norm(v: Vector) -> jax.Array:
-    return jnp.stack([jnp.abs(x).max(initial=0) for x in jax.tree.leaves(v)]).max()

@@ -41,8 +41,7 @@ class ProgramFace(Face):
 def lagrangian(program: Program, z: PyTree) -> jax.Array:
     x, y = z
     costs = program._reduced_costs(y)
-    bounds = jnp.where(costs > 0, *program.bounds)
-    at_bounds = _complementarity(costs, jnp.where(jnp.isinf(bounds), 0, bounds))
+    at_bounds = _complementarity(costs, program._binding_bounds(costs))
     return jnp.sum(costs * x) - jnp.sum(program.b * y) + at_bounds
 
 

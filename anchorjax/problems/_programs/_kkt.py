@@ -27,9 +27,10 @@ def kkt_error(program: Program, z: Pair, value: Pair) -> jax.Array:
     dual = jnp.sum(held * program._binding_bounds(held)) - jnp.sum(program.b * y)
     errors = program._violation(-slack), costs - held, primal - dual
     error = _customary(program, *errors, jnp.abs(primal) + jnp.abs(dual))
-    error = jnp.maximum(error, _unit_free(program, z, value))
+    terms = _terms(program, z)
+    error = jnp.maximum(error, _unit_free(program, z, value, terms))
     # A limit of 1e20 that x could reach was a row in huge units, not one switched off.
-    reached = program._switched_off & (_terms(program, z)[0] > program._limits)
+    reached = program._switched_off & (terms[0] > program._limits)
     return jnp.where(jnp.any(lower > upper) | jnp.any(reached), jnp.inf, error)
 
 
@@ -66,9 +67,9 @@ def _customary(
     return jnp.maximum(feasibility, jnp.abs(gap) / (unit + objectives))
 
 
-def _unit_free(program: Program, z: Pair, value: Pair) -> jax.Array:
+def _unit_free(program: Program, z: Pair, value: Pair, terms: Pair) -> jax.Array:
     (x, y), (costs, slack), (rows, columns) = z, value, units_of(program)
-    row_terms, column_terms = _terms(program, z)
+    row_terms, column_terms = terms
     # A reduced cost is an error in its column, unless x is near the bound it pushes on.
     room = x - jnp.where(costs > 0, *program.bounds)
     near = jnp.abs(room) <= jnp.abs(x)
